@@ -1,0 +1,1 @@
+"""Local minimizers, one a file, behind the interface in `interface`."""
