@@ -1,0 +1,158 @@
+"""What a method implements: pure steps, with no loop and no call to the user's functions."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm.core.evaluation import Request, Tally, Values
+from jswarm.core.identity import Static
+from jswarm.core.problem import Shape, Task
+
+
+class Run(NamedTuple):
+    """Everything that changes during a run. A method changes `state` and only reads the rest."""
+
+    state: Any
+    tally: Tally
+    witness: Any = None
+    verification: Any = None
+    shortlist: Any = None
+    history: Any = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stage:
+    """One kind of step, repeated while it is `due`, on batches of one shape.
+
+    `ask` changes nothing, so a driver may call it again. `tell` gets the request back with the
+    points as they were evaluated; its run's tally does not include them yet. The first request
+    of a run must want its first point.
+    """
+
+    due: Callable[[Task, Run], Array]
+    ask: Callable[[Task, Run], Request]
+    tell: Callable[[Task, Run, Request, Values], Run]
+    order: int = 0  # the highest derivative wanted, where it is exact
+    objective: bool = True  # false for the constraints alone, which are not counted or ranked
+    confined: bool = True  # false to let points leave the box
+    uses_reserve: bool = False  # true after the search, for the evaluations kept back
+    iterates: bool = False  # true if it may complete an iteration
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transition:
+    """A step that evaluates nothing."""
+
+    due: Callable[[Task, Run], Array]
+    apply: Callable[[Task, Run], Run]
+    iterates: bool = False
+
+
+# Steps and inner cycles, which run in turn until none is due. At most one is due at a time.
+Cycle = tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm(abc.ABC):
+    """A method fitted to a shape. Equal algorithms share compiled code."""
+
+    shape: Shape
+
+    @abc.abstractmethod
+    def phases(self) -> tuple[Cycle, ...]:
+        """The cycles of a run, in order. Each is compiled when first reached."""
+
+    @abc.abstractmethod
+    def init(self, task: Task) -> Any:
+        """The state before any evaluation."""
+
+    @abc.abstractmethod
+    def stop(self, task: Task, run: Run) -> Array:
+        """The method's own reason to end, or RUNNING.
+
+        It is derived from the state and never stored, so a run goes on if its limits are raised.
+        """
+
+    @abc.abstractmethod
+    def iterations(self, state: Any) -> Array:
+        """The iterations completed."""
+
+    @abc.abstractmethod
+    def counters(self, task: Task, run: Run) -> dict[str, Any]:
+        """The small entries of `Result.info`."""
+
+    @abc.abstractmethod
+    def memories(self, task: Task, run: Run) -> dict[str, Any]:
+        """The entries of `Result.info` that grow with the population, which sweeps leave out."""
+
+    @abc.abstractmethod
+    def particles(self, state: Any) -> Array:
+        """The (d, n) positions that callbacks see and histories keep."""
+
+    @abc.abstractmethod
+    def place(self, task: Task, state: Any, positions: Array) -> Any:
+        """The state with its particles moved by the user, to positions that may be anything."""
+
+    @abc.abstractmethod
+    def footprint(self) -> tuple[int, str]:
+        """About how many numbers a run holds at once, and a phrase that says why."""
+
+    @property
+    def jax_hook(self) -> Static | None:
+        """The user's pure function to call after each iteration."""
+        return None
+
+    @property
+    def needs_finite_bounds(self) -> bool:
+        return False
+
+    @property
+    def outlasts_target(self) -> bool:
+        """Whether stages still run once the target is reached, and so test for it themselves."""
+        return False
+
+    def feasible(self, task: Task, state: Any, violations: Array) -> Array:
+        """Which of the (m, n) violations' points count as feasible."""
+        return jnp.all(violations <= task.limits.tol[:, None], axis=0)
+
+    def target(self, task: Task) -> Array:
+        """The value at or below which the target counts as reached."""
+        return task.target
+
+    def conclude(self, task: Task, run: Run, status: Array, stop: Array) -> Array:
+        """The status to report, given the driver's and the `stop` that ended the search."""
+        return status
+
+
+class Method(abc.ABC):
+    """The options of a method, as users write them: a frozen dataclass."""
+
+    # The options that only say when to stop, and so may change when a run is resumed.
+    _STOPS: ClassVar[tuple[str, ...]] = ()
+
+    @abc.abstractmethod
+    def _derivative_order(self) -> int:
+        """The highest derivative of the objective that it can use."""
+
+    @abc.abstractmethod
+    def _uses_jacobian(self) -> bool:
+        """Whether it can use the derivatives of constraints."""
+
+    @abc.abstractmethod
+    def _verification(self) -> str:
+        """How to check the user's derivatives: off, on, objective, constraints or full."""
+
+    @abc.abstractmethod
+    def _fit(self, shape: Shape, task: Task) -> tuple[Algorithm, Any]:
+        """The algorithm for this problem, and its numbers, which become `Task.options`."""
+
+
+def on_target(shape: Shape, task: Task, tally: Tally) -> Array:
+    """Whether the best point is what the user asked for."""
+    if not shape.has_objective:
+        return tally.feasible
+    return tally.feasible & (tally.best.fun <= task.target)

@@ -1,0 +1,92 @@
+"""Checks on arguments and options, whose messages give the name, the value and the remedy."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jswarm.core.tracing import is_traced, namespace
+
+# Counters are 32-bit, so that they work with JAX's default precision.
+MAX_COUNT = 2**31 - 1
+
+
+def suggestion(word: Any, known: Iterable[str]) -> str:
+    """The nearest known name, or the list of them all."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names)}"
+
+
+def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """One of `choices`, given in any letter case."""
+    if isinstance(value, str) and value.strip().lower() in choices:
+        return value.strip().lower()
+    raise ValueError(f"{name}={value!r} is not known; {suggestion(value, choices)}")
+
+
+def flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r} must be True or False")
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name}={value!r} must be a function")
+
+
+def is_real(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as an array of real numbers, traced only if it was."""
+    try:
+        array = namespace(value).asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or not is_real(array.dtype):
+        raise TypeError(f"{name}={value!r} must hold real numbers only")
+    return array
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> None:
+    """One finite number from `low` (or `above` it) to `high`. A traced one passes unseen."""
+    if real_array(name, value).ndim:
+        raise TypeError(f"{name}={value!r} must be a single number")
+    if is_traced(value):
+        return
+    if not (math.isfinite(value) and (value > low if above else value >= low) and value <= high):
+        limits = ["finite"]
+        if low > -math.inf:
+            limits.append(f"{'above' if above else 'at least'} {low:g}")
+        if high < math.inf:
+            limits.append(f"at most {high:g}")
+        raise ValueError(f"{name}={value!r} is out of range; it must be {' and '.join(limits)}")
+
+
+def count(name: str, value: Any, low: int = 0) -> None:
+    """A whole number of at least `low`; 1e5 counts as one."""
+    number(name, min(value, MAX_COUNT) if type(value) is int else value, low)
+    if not is_traced(value) and value != int(value):
+        raise ValueError(f"{name}={value!r} must be a whole number")
+
+
+def size(name: str, value: Any, low: int) -> int:
+    """A count that sets an array's shape."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced; pass a Python integer")
+    count(name, value, low)
+    return int(value)
+
+
+def as_count(value: Any) -> Any:
+    """A checked count as int32. None, like anything larger, is the largest."""
+    if is_traced(value):
+        return jnp.minimum(value, MAX_COUNT).astype(jnp.int32)
+    return np.int32(MAX_COUNT if value is None else min(int(value), MAX_COUNT))

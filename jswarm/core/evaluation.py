@@ -1,0 +1,171 @@
+"""The one path by which points are evaluated, in every mode.
+
+A method's `Request` is made safe by `admit`. A driver has the user's functions `Measured` there,
+`clean` turns that into `Values`, and a `Tally` counts them and keeps the best point. Points are
+columns, so that loops over them are contiguous.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jswarm.core import ranking
+from jswarm.core.problem import Shape, Task
+
+
+class Request(NamedTuple):
+    points: Array  # (d, n)
+    mask: Array  # (n,), false for the points that only fill the batch
+    memo: Any = None  # anything that the stage wants back with the values
+
+
+class Measured(NamedTuple):
+    """What the user's functions returned, in the user's sign."""
+
+    fun: Any  # (n,)
+    constraints: Any  # (m, n)
+    gradient: Any = None  # (n, d)
+    jacobian: Any = None  # (n, m, d)
+    hessian: Any = None  # (n, d, d)
+    skipped: Any = None  # (n,), where a constraint ruled out calling the objective
+
+
+class Values(NamedTuple):
+    """What a method learns. Derivatives that are not exact (see `Shape.exact`) are None or 0."""
+
+    mask: Array  # (n,), the points evaluated: those wanted, as far as the budget went
+    fun: Array  # (n,), to minimize; +inf where masked, skipped or failed
+    constraints: Array  # (m, n)
+    violations: Array  # (m, n), in the user's units; +inf for NaN
+    failed: Array  # (n,), a NaN or infinitely bad objective, or a NaN constraint
+    skipped: Array  # (n,)
+    gradient: Array | None
+    jacobian: Array | None
+    hessian: Array | None
+
+    def excess(self, feasible: Array, measure: Array) -> Array:
+        """The rank of `ranking`, given which points are feasible and how bad the rest are."""
+        info = jnp.finfo(self.fun.dtype)
+        excess = jnp.where(feasible & ~self.skipped, 0, jnp.clip(measure, info.tiny, info.max))
+        return jnp.where(self.mask & ~self.failed, excess, jnp.inf)
+
+
+class Tally(NamedTuple):
+    """The driver's record of a run."""
+
+    best: ranking.Ranked
+    reported_fun: Array  # the best point's value as the user returned it, even NaN
+    violations: Array  # (m,), at the best point
+    nfev: Array
+    njev: Array
+    n_failed: Array
+    n_skipped: Array
+    halt: Array  # a Status imposed from outside the method, or RUNNING
+
+    @property
+    def feasible(self) -> Array:
+        return jnp.asarray(True) if self.best.excess is None else self.best.excess == 0
+
+    @property
+    def all_failed(self) -> Array:
+        return (self.best.fun if self.best.excess is None else self.best.excess) == jnp.inf
+
+    @property
+    def violation(self) -> Array:
+        return self.violations.max(initial=0)
+
+
+def clip(x: Array, lower: Array, upper: Array) -> Array:
+    """Like `jnp.clip`, but NaN becomes `lower`, and each side is one CPU instruction."""
+    x = jnp.where(x > lower, x, lower)
+    return jnp.where(x < upper, x, upper)
+
+
+def count(mask: Array) -> Array:
+    return jnp.sum(mask, dtype=jnp.int32)
+
+
+def first(mask: Array, limit: Array) -> Array:
+    """`mask` with only its first `limit` true entries."""
+    return lax.cond(
+        count(mask) <= limit,
+        lambda: mask,
+        lambda: mask & (jnp.cumsum(mask, dtype=jnp.int32) <= limit),
+    )
+
+
+def admit(shape: Shape, task: Task, points: Array, confine: bool = True) -> Array:
+    """The points as the user's functions will see them: in the box, with whole integers."""
+    lower, upper = task.lower[:, None], task.upper[:, None]
+    if shape.integers:
+        integer = shape.integer_mask[:, None]
+        points = jnp.where(integer, jnp.round(points), points)
+        lower = jnp.where(integer, jnp.ceil(lower), lower)
+        upper = jnp.where(integer, jnp.floor(upper), upper)
+    if not confine:
+        return points
+    largest = jnp.finfo(shape.dtype).max
+    return clip(points, jnp.maximum(lower, -largest), jnp.minimum(upper, largest))
+
+
+def violations_of(task: Task, constraints: Array) -> Array:
+    lower, upper = task.limits.lower[:, None], task.limits.upper[:, None]
+    above = jnp.where(constraints > upper, constraints - upper, 0)
+    violations = jnp.where(constraints < lower, lower - constraints, above)
+    return jnp.where(jnp.isnan(constraints), jnp.inf, violations)
+
+
+def clean(task: Task, measured: Measured, mask: Array) -> Values:
+    """Apply the sign, and make every failure rank last."""
+    fun = task.sign * measured.fun
+    skipped = jnp.zeros_like(mask) if measured.skipped is None else measured.skipped & mask
+    failed = ~(fun < jnp.inf) & ~skipped
+    if len(measured.constraints):
+        failed |= jnp.isnan(measured.constraints).any(axis=0)
+    return Values(
+        mask=mask,
+        fun=jnp.where(mask & ~failed & ~skipped, fun, jnp.inf),
+        constraints=measured.constraints,
+        violations=violations_of(task, measured.constraints),
+        failed=failed & mask,
+        skipped=skipped,
+        gradient=None if measured.gradient is None else task.sign * measured.gradient,
+        jacobian=measured.jacobian,
+        hessian=None if measured.hessian is None else task.sign * measured.hessian,
+    )
+
+
+def empty_tally(shape: Shape, x: Array, halt: Array) -> Tally:
+    zero = jnp.int32(0)
+    return Tally(
+        best=ranking.unranked(x, shape.n_constraints > 0),
+        reported_fun=jnp.asarray(jnp.nan, shape.dtype),
+        violations=jnp.full(shape.n_constraints, jnp.nan, shape.dtype),
+        nfev=zero,
+        njev=zero,
+        n_failed=zero,
+        n_skipped=zero,
+        halt=halt,
+    )
+
+
+def count_in(tally: Tally, values: Values) -> Tally:
+    evaluated = count(values.mask & ~values.skipped)
+    differentiated = values.gradient is not None or values.jacobian is not None
+    return tally._replace(
+        nfev=tally.nfev + evaluated,
+        njev=tally.njev + evaluated if differentiated else tally.njev,
+        n_failed=tally.n_failed + count(values.failed),
+        n_skipped=tally.n_skipped + count(values.skipped),
+    )
+
+
+def keep_best(tally: Tally, points: ranking.Ranked, measured: Measured, values: Values) -> Tally:
+    """Keep a batch's best point if it is the best so far. Call it before `count_in`."""
+    candidates = (points, measured.fun, values.violations)
+    best = ranking.take(candidates, ranking.best_index(points))
+    # The first point evaluated is kept even if it failed, so that x always matches fun.
+    keep = ranking.precedes(best[0], tally.best) | (tally.nfev + tally.n_skipped == 0)
+    best = ranking.choose(keep, best, (tally.best, tally.reported_fun, tally.violations))
+    return tally._replace(best=best[0], reported_fun=best[1], violations=best[2])

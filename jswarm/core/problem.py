@@ -1,0 +1,70 @@
+"""A problem as methods see it: a static `Shape`, which compiles, and a traced `Task`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.core.constraints import Limits
+from jswarm.core.layout import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivatives:
+    """Which derivatives an evaluation returns, by autodiff or from the user."""
+
+    gradient: bool = False
+    hessian: bool = False
+    jacobian: tuple[bool, ...] = ()  # for each constraint value
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """All that compiled code depends on, apart from the user's functions."""
+
+    layout: Layout
+    dtype: np.dtype
+    integers: tuple[int, ...]
+    n_constraints: int
+    n_starts: int
+    has_objective: bool
+    exact: Derivatives
+    supplied: Derivatives  # those among the exact ones that the user wrote
+    noisy: bool
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def integer_mask(self) -> np.ndarray:
+        mask = np.zeros(self.size, bool)
+        mask[list(self.integers)] = True
+        return mask
+
+
+class Task(NamedTuple):
+    """The numbers of one problem. New values compile nothing.
+
+    Methods always minimize. An integer variable's bounds lie half a unit outside its range,
+    and evaluation rounds it.
+    """
+
+    lower: Array  # (d,)
+    upper: Array  # (d,)
+    starts: Array  # (d, k), from x0
+    limits: Limits
+    key: Array
+    sign: Array  # -1 to maximize
+    target: Array  # with the sign applied; -inf for none
+    max_evals: Array  # for the search
+    reserve: Array  # further evaluations, kept to confirm a noisy result
+    options: Any  # the method's numbers
+
+
+def typical_range(task: Task, x: Array) -> Array:
+    """A positive, finite scale for each variable: its bounds' width, or else its size at `x`."""
+    width = task.upper - task.lower
+    return jnp.where((width > 0) & (width < jnp.inf), width, jnp.maximum(jnp.abs(x), 1))

@@ -1,0 +1,103 @@
+"""What a run returns."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.core import storage
+from jswarm.core.random import key_seed
+from jswarm.core.status import MESSAGES, Status
+from jswarm.core.tracing import is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """The outcome of a run, or of a sweep, where every leaf has a leading axis.
+
+    It is a pytree. Outside a JAX transformation its leaves are NumPy values.
+
+    Attributes:
+        x: The best feasible point evaluated, or else the least infeasible, shaped as the bounds.
+        fun: The objective at `x`.
+        success: Whether `x` is finite and feasible, and reaches the target if there is one.
+        status: Why the run ended, as a `Status`.
+        violation: The largest constraint violation at `x`, in the user's units.
+        feasible: Whether `x` meets the constraints within their tolerances.
+        nfev: The points at which the objective was evaluated.
+        njev: The points at which exact derivatives were evaluated too.
+        nit: The method's iterations.
+        n_failed: The points that gave NaN or an infinitely bad value.
+        seed: Pass it as `seed` to repeat the run.
+        history: None, or the arrays `nfev`, `fun`, `violation` and, on request, `particles`.
+        info: The method's own counters and memories.
+    """
+
+    x: Any
+    fun: Any
+    success: Any
+    status: Any
+    violation: Any
+    feasible: Any
+    nfev: Any
+    njev: Any
+    nit: Any
+    n_failed: Any
+    seed: Any
+    history: dict[str, Any] | None
+    info: dict[str, Any]
+
+    @property
+    def message(self) -> Any:
+        """`status` in words; for a sweep, an array of them."""
+        if is_traced(self.status):
+            raise TypeError("message is text, which cannot be traced; use status here")
+        return np.array([MESSAGES[status] for status in Status], object)[np.asarray(self.status)]
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result to a file that `jswarm.load` opens, in this release and later ones."""
+        storage.write(storage.as_path("path", path), {"result": stored(self)})
+
+    def __repr__(self) -> str:
+        names = ["x", "fun", "success", "status", "violation", "nfev", "nit"]
+        shown = [
+            f"{name}={value.name if isinstance(value, Status) else value}"
+            for name, value in ((name, getattr(self, name)) for name in names)
+        ]
+        return f"Result({', '.join(shown)})"
+
+
+def concrete(result: Result) -> Result:
+    """A finished report as users get it: NumPy leaves of its own, a Status and an integer seed."""
+    result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+    single = np.ndim(result.status) == 0
+    history = result.history
+    if single and history is not None:
+        # Unused rows repeat the last one, so that sweeps and traced runs have fixed shapes.
+        distinct = np.append(np.diff(history["nfev"]) > 0, True)
+        history = {name: rows[distinct] for name, rows in history.items()}
+    return dataclasses.replace(
+        result,
+        status=Status(result.status) if single else result.status,
+        seed=key_seed(result.seed),
+        history=history,
+    )
+
+
+def stored(result: Result) -> dict[str, Any]:
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return fields | {"status": np.asarray(result.status, np.int32)}
+
+
+def load(path: str | os.PathLike) -> Result:
+    """Open a saved `Result`, or the best result so far in a checkpoint.
+
+    Dicts, lists and tuples in `x` come back as they were, and other containers as dicts.
+    """
+    fields = storage.read(storage.as_path("path", path))["result"]
+    if np.ndim(fields["status"]) == 0:
+        fields["status"] = Status(fields["status"])
+    return Result(**fields)

@@ -1,0 +1,128 @@
+"""The file format of results and checkpoints: a NumPy .npz archive with a JSON manifest.
+
+docs/file-formats.md describes it. Nothing in it is pickled.
+"""
+
+import contextlib
+import dataclasses
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+FORMAT = "jswarm"
+VERSION = 1
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name}={path!r} must be a file's path")
+    return Path(path).expanduser()
+
+
+def write(path: Path, content: Mapping[str, Any]) -> None:
+    """Save a tree of arrays and plain values. `path` keeps its old content unless all goes well."""
+    arrays: dict[str, Any] = {}
+    manifest = {"format": FORMAT, "version": VERSION, "content": _encode(content, "", arrays)}
+    arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), np.uint8)
+    target = path.resolve()
+    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def read(path: Path) -> dict[str, Any]:
+    """What `write` saved. A file that is anything else raises ValueError."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                manifest = json.loads(archive["manifest"].tobytes())
+                if manifest["format"] != FORMAT:
+                    raise KeyError("format")
+                if manifest["version"] <= VERSION:
+                    return dict(_decode(manifest["content"], archive))
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a jswarm file ({error}); restore it from a "
+                "copy, or use another path"
+            ) from None
+    raise ValueError(
+        f"{path} has format version {manifest['version']}, and this jswarm reads up to "
+        f"{VERSION}; upgrade jswarm"
+    )
+
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    AttributeError,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
+    if isinstance(node, np.ndarray | np.generic | jax.Array):
+        while name in arrays or name == "manifest":
+            name += "_"
+        arrays[name] = np.asarray(node)
+        return {"array": name}
+    if node is None or isinstance(node, str | int | float):
+        return {"value": node}
+
+    def encoded(key: Any, child: Any) -> Any:
+        plain = "".join(c if c.isalnum() else "_" for c in str(key))
+        return _encode(child, f"{name}.{plain}" if name else plain, arrays)
+
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [encoded(*item) for item in enumerate(node)]}
+    return {"dict": [[_plain_key(key), encoded(key, child)] for key, child in _children(node)]}
+
+
+def _children(node: Any) -> Any:
+    """The named parts of a container. A class of the user's is saved as a dict of its leaves."""
+    if isinstance(node, Mapping):
+        return node.items()
+    if hasattr(node, "_asdict"):
+        return node._asdict().items()
+    if dataclasses.is_dataclass(node):
+        return [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)]
+    leaves = jax.tree_util.tree_leaves_with_path(node)
+    if any(not path for path, _ in leaves):
+        return [("type", type(node).__name__)]
+    return [(jax.tree_util.keystr(path, simple=True, separator="."), leaf) for path, leaf in leaves]
+
+
+def _plain_key(key: Any) -> Any:
+    return key if isinstance(key, str | int | float) else str(key)
+
+
+def _decode(node: Any, archive: Any) -> Any:
+    ((kind, body),) = node.items()
+    if kind == "array":
+        return archive[body][()]
+    if kind == "value":
+        return body
+    if kind == "dict":
+        return {key: _decode(child, archive) for key, child in body}
+    return {"list": list, "tuple": tuple}[kind](_decode(child, archive) for child in body)

@@ -1,0 +1,38 @@
+"""Telling traced values from concrete ones, and choosing the precision of one call."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether JAX is building a program, as under `jit`, where even constants are traced."""
+    return is_traced(jax.lax.iota(np.int32, 1))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete input, which can be checked and compiles nothing; else `jax.numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def resolve_dtype(dtype: Any, host: bool) -> np.dtype:
+    """The floating-point type of a run."""
+    if dtype is None:
+        return np.dtype(np.float64 if host else jax.dtypes.canonicalize_dtype(np.float64))
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise ValueError(f"dtype={dtype!r} is not supported; use 'float32' or 'float64'")
+
+
+def precision(dtype: np.dtype) -> contextlib.AbstractContextManager:
+    """Make `dtype` available on this thread, leaving JAX's global setting alone."""
+    return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
