@@ -1,0 +1,253 @@
+"""A batch of local searches, as stages that any method can put in its cycle.
+
+The method keeps a `SearchState` in its state's `search` field. Each search is a lane, along the
+first axis; `best` has its lanes last, like all ranked points.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.core import evaluation, ranking
+from jswarm.core.algorithm import Cycle, Run, Stage, Transition
+from jswarm.core.evaluation import Request, Values
+from jswarm.core.problem import Shape, Task, typical_range
+from jswarm.core.ranking import Ranked
+from jswarm.local import differences
+from jswarm.local.interface import Goal, Minimizer, Sample
+
+Rank = Callable[[Task, Run, Array, Values], Ranked]
+
+# With finite differences, a trial takes up to three steps.
+_TRIAL, _STENCIL, _UPDATE = np.int32(0), np.int32(1), np.int32(2)
+
+
+class Effort(NamedTuple):
+    iterations: Array
+    minor_iterations: Array
+    tolerance: Array
+
+
+class Multipliers(NamedTuple):
+    constraints: Array
+    bounds: Array
+
+
+class SearchState(NamedTuple):
+    goals: Goal
+    minimizers: Any
+    active: Array
+    best: Ranked
+    precision: Array  # the objective's, which sets the difference step
+    step: Array
+    samples: Sample | None  # held while their differences are taken
+    differencing: Array  # the lanes that want them
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    minimizer: Minimizer
+    shape: Shape
+    lanes: int
+
+    def idle(self, task: Task) -> SearchState:
+        """A state of the right shapes, with no lane active."""
+        real, whole = jnp.zeros((), self.shape.dtype), jnp.int32(0)
+        starts = jnp.zeros((self.shape.size, self.lanes), self.shape.dtype)
+        inactive = jnp.zeros(self.lanes, bool)
+        effort = Effort(whole, whole, real)
+        shapes = jax.eval_shape(self.begin, task, starts, inactive, real, effort, real)
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def begin(
+        self,
+        task: Task,
+        starts: Array,
+        active: Array,
+        reach: Array,
+        effort: Effort,
+        precision: Array,
+    ) -> SearchState:
+        """Start the `active` lanes at the columns of `starts`, each kept within `reach` of it."""
+        starts = evaluation.admit(self.shape, task, starts)
+        reach = jnp.where(self.shape.integer_mask[:, None], 0, reach)
+        lower = jnp.maximum(task.lower[:, None], starts - reach)
+        upper = jnp.minimum(task.upper[:, None], starts + reach)
+
+        def goal(x: Array, lower: Array, upper: Array) -> Goal:
+            limits = task.limits
+            scale = typical_range(task, x)
+            return Goal(lower, upper, scale, limits.lower, limits.upper, limits.tol, *effort)
+
+        goals = self._each(goal, starts.T, lower.T, upper.T)
+        return SearchState(
+            goals=goals,
+            minimizers=self._each(self.minimizer.init, starts.T, goals),
+            active=active,
+            best=ranking.unranked(starts, self.shape.n_constraints > 0),
+            precision=precision,
+            step=jnp.asarray(_TRIAL),
+            samples=self._blank_samples() if self._takes_differences else None,
+            differencing=jnp.zeros_like(active),
+        )
+
+    def running(self, search: SearchState) -> Array:
+        return search.active.any()
+
+    def multipliers(self, search: SearchState, lane: Array) -> Multipliers | None:
+        if not self.minimizer.constrained:
+            return None
+        states = search.minimizers
+        return Multipliers(states.multipliers[lane], states.bound_multipliers[lane])
+
+    def footprint(self) -> int:
+        """About how many numbers the searches hold at once."""
+        d, m, dtype = self.shape.size, self.shape.n_constraints, self.shape.dtype
+        x, limit, real, whole = (
+            jax.ShapeDtypeStruct(*spec)
+            for spec in (((d,), dtype), ((m,), dtype), ((), dtype), ((), np.int32))
+        )
+        goal: Any = Goal(x, x, x, limit, limit, limit, whole, whole, real)  # type: ignore[arg-type]
+        held = sum(
+            leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.minimizer.init, x, goal))
+        )
+        return 4 * self.lanes * (held + self._takes_differences * d * (d + m))
+
+    def steps(self, allowed: Callable[[Task, Run], Array], rank: Rank) -> Cycle:
+        """The cycle that runs the active lanes while `allowed`, and ranks points by `rank`."""
+
+        def due(step: np.int32) -> Callable[[Task, Run], Array]:
+            return lambda task, run: (
+                allowed(task, run) & run.state.search.active.any() & (run.state.search.step == step)
+            )
+
+        def telling(absorb: Callable, ranked: bool) -> Callable[[Task, Run, Request, Values], Run]:
+            def tell(task: Task, run: Run, request: Request, values: Values) -> Run:
+                search = run.state.search
+                if ranked:
+                    search = self._keep_best(search, rank(task, run, request.points, values))
+                return _with_search(run, absorb(search, request, values))
+
+            return tell
+
+        trial = Stage(
+            due(_TRIAL),
+            lambda task, run: Request(run.state.search.minimizers.trial.T, run.state.search.active),
+            telling(self._absorb_trial, True),
+            order=self.minimizer.order,
+        )
+        if not self._takes_differences:
+            return (trial,)
+        stencil = Stage(
+            due(_STENCIL),
+            self._ask_stencil,
+            telling(self._absorb_stencil, self._differences_objective),
+            objective=self._differences_objective,
+        )
+        update = Transition(
+            due(_UPDATE),
+            lambda task, run: _with_search(
+                run, self._update(run.state.search, run.state.search.samples)
+            ),
+        )
+        return trial, stencil, update
+
+    @property
+    def _differences_objective(self) -> bool:
+        return self.minimizer.order > 0 and not self.shape.exact.gradient
+
+    @property
+    def _takes_differences(self) -> bool:
+        lacks_jacobian = self.minimizer.constrained and not all(self.shape.exact.jacobian)
+        return self._differences_objective or lacks_jacobian
+
+    def _each(self, function: Callable, *lanes: Any) -> Any:
+        """`function` on every lane. One lane avoids `vmap`, which makes branches and loops dear."""
+        if self.lanes > 1:
+            return jax.vmap(function)(*lanes)
+        alone = function(*jax.tree.map(lambda leaf: leaf[0], lanes))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
+
+    def _blank_samples(self) -> Sample:
+        d, m, order = self.shape.size, self.shape.n_constraints, self.minimizer.order
+
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros((self.lanes, *shape), self.shape.dtype)
+
+        return Sample(
+            fun=zeros(),
+            constraints=zeros(m),
+            gradient=zeros(d) if order > 0 else None,
+            jacobian=zeros(m, d) if self.minimizer.constrained else None,
+            hessian=zeros(d, d) if order > 1 else None,
+        )
+
+    def _keep_best(self, search: SearchState, points: Ranked) -> SearchState:
+        grouped = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], self.lanes, -1), points)
+        return search._replace(best=ranking.better_of(ranking.best_of_groups(grouped), search.best))
+
+    def _absorb_trial(self, search: SearchState, request: Request, values: Values) -> SearchState:
+        found = (values.fun, values.constraints.T, values.gradient, values.jacobian, values.hessian)
+        samples = Sample._make(
+            blank if blank is None or part is None else part
+            for part, blank in zip(found, self._blank_samples(), strict=True)
+        )
+        if not self._takes_differences:
+            return self._update(search, samples)
+        wants = self._each(
+            self.minimizer.wants_derivatives, search.minimizers, search.goals, *samples[:2]
+        )
+        wants &= search.active
+        step = jnp.where(wants.any(), _STENCIL, _UPDATE)
+        return search._replace(samples=samples, differencing=wants, step=step)
+
+    def _ask_stencil(self, task: Task, run: Run) -> Request:
+        search: SearchState = run.state.search
+        x = search.minimizers.trial
+        moved = self._each(
+            lambda x, goal: differences.neighbours(
+                x, goal, task.lower, task.upper, search.precision
+            ),
+            x,
+            search.goals,
+        )
+        points = jnp.moveaxis(self._each(differences.stencil, x, moved), 0, 1)
+        mask = search.differencing[:, None] & (moved != x)
+        return Request(points.reshape(self.shape.size, -1), mask.ravel(), memo=moved)
+
+    def _absorb_stencil(self, search: SearchState, request: Request, values: Values) -> SearchState:
+        samples: Any = search.samples
+
+        def slopes(centre: Array, around: Array) -> Array:
+            around = around.reshape(len(around), self.lanes, self.shape.size).swapaxes(0, 1)
+            return self._each(
+                differences.slopes, search.minimizers.trial, request.memo, centre, around
+            )
+
+        if self._differences_objective:
+            gradient = slopes(samples.fun[:, None], values.fun[None])[:, 0]
+            samples = samples._replace(gradient=gradient)
+        if self.minimizer.constrained:
+            exact = np.array(self.shape.exact.jacobian, bool)[None, :, None]
+            estimate = slopes(samples.constraints, values.constraints)
+            samples = samples._replace(jacobian=jnp.where(exact, samples.jacobian, estimate))
+        return search._replace(samples=samples, step=jnp.asarray(_UPDATE))
+
+    def _update(self, search: SearchState, samples: Sample) -> SearchState:
+        def update(state: Any, goal: Goal, sample: Sample, active: Array) -> Any:
+            updated = self.minimizer.update(state, goal, sample)
+            return updated if self.lanes == 1 else ranking.choose(active, updated, state)
+
+        states = self._each(update, search.minimizers, search.goals, samples, search.active)
+        return search._replace(
+            minimizers=states, active=search.active & ~states.done, step=jnp.asarray(_TRIAL)
+        )
+
+
+def _with_search(run: Run, search: SearchState) -> Run:
+    return run._replace(state=run.state._replace(search=search))

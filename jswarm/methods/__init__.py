@@ -1,0 +1,1 @@
+"""The global methods, as pure steps."""

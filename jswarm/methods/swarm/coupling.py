@@ -1,0 +1,135 @@
+"""When the swarm calls its local minimizer, from where, and what it does with the outcome."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm.core import random, ranking
+from jswarm.core.algorithm import Cycle, Run, Transition, on_target
+from jswarm.core.evaluation import Values
+from jswarm.core.problem import Task
+from jswarm.core.ranking import Ranked
+from jswarm.core.status import Status
+from jswarm.local.search import Effort, Search
+from jswarm.methods.swarm import iteration, memory
+from jswarm.methods.swarm.state import Phase, State, Stream, Structure
+
+# Extra exterior searches start within this share of the box's width from the best point.
+PERTURBATION = 0.05
+
+
+class LocalSettings(NamedTuple):
+    interior: Effort
+    exterior: Effort
+    exterior_starts: Array
+    restriction: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Coupling:
+    """Interior and exterior searches, which share one batch of lanes and so compile once."""
+
+    structure: Structure
+    search: Search
+
+    def init(self, task: Task, state: State) -> State:
+        search = self.search.idle(task)
+        multipliers = self.search.multipliers(search, jnp.int32(0))
+        return state._replace(
+            search_wanted=jnp.zeros(self.structure.islands, bool),
+            search=search,
+            multipliers=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), multipliers),
+        )
+
+    def move_or_wait(self, task: Task, before: State, state: State) -> State:
+        """Complete the iteration, unless an interior search must come first."""
+        # The best of the first memories is new too.
+        wanted = iteration.improves(task, state.leaders, before.leaders)
+        wanted |= (state.counters.moves == 0) | (state.repelling & ~before.repelling)
+        wanted &= (state.leaders.fun < jnp.inf) & (task.options.local.interior.iterations > 0)
+        state = state._replace(search_wanted=wanted)
+        return jax.lax.cond(
+            wanted.any(),
+            lambda: state._replace(phase=jnp.int32(Phase.SEARCH_DUE)),
+            lambda: iteration.advance(self.structure, task, state),
+        )
+
+    def steps(self) -> Cycle:
+        return (
+            Transition(self._begin_due, self._begin),
+            self.search.steps(self._searching, self._rank),
+            Transition(self._end_due, self._end, iterates=True),
+        )
+
+    def _swarm_is_over(self, task: Task, run: Run) -> Array:
+        stopped = iteration.stop(task, run.state) != Status.RUNNING
+        return stopped | on_target(self.structure.shape, task, run.tally)
+
+    def _begin_due(self, task: Task, run: Run) -> Array:
+        phase = run.state.phase
+        unpolished = (phase > Phase.STARTING) & (phase < Phase.EXTERIOR)
+        return (phase == Phase.SEARCH_DUE) | (unpolished & self._swarm_is_over(task, run))
+
+    def _searching(self, task: Task, run: Run) -> Array:
+        interior = (run.state.phase == Phase.INTERIOR) & ~self._swarm_is_over(task, run)
+        return interior | (run.state.phase == Phase.EXTERIOR)
+
+    def _end_due(self, task: Task, run: Run) -> Array:
+        return self._searching(task, run) & ~self.search.running(run.state.search)
+
+    def _rank(self, task: Task, run: Run, points: Array, values: Values) -> Ranked:
+        return memory.rank(self.structure, task, run.state.first_scales, points, values)
+
+    def _begin(self, task: Task, run: Run) -> Run:
+        state: State = run.state
+        local: LocalSettings = task.options.local
+        exterior = self._swarm_is_over(task, run)
+        lane = jnp.arange(self.search.lanes)
+        width = (task.upper - task.lower)[:, None]
+
+        spare = self.search.lanes - self.structure.islands
+        leaders = jnp.pad(state.leaders.x, ((0, 0), (0, spare)), mode="edge")
+        key = iteration.iteration_key(task, state)
+        share = random.uniform(key, Stream.PERTURBATION, leaders.shape, leaders.dtype)
+        shift = jnp.where(lane[None] > 0, PERTURBATION * width * (2 * share - 1), 0)
+        polishes = (local.exterior.iterations > 0) & (run.tally.best.fun < jnp.inf)
+        search = self.search.begin(
+            task,
+            starts=jnp.where(exterior, run.tally.best.x[:, None] + shift, leaders),
+            active=jnp.where(
+                exterior,
+                polishes & (lane < local.exterior_starts),
+                jnp.pad(state.search_wanted, (0, spare)),
+            ),
+            reach=local.restriction * width / 2,
+            effort=ranking.choose(exterior, local.exterior, local.interior),
+            precision=task.options.function_precision,
+        )
+        phase = jnp.where(exterior, jnp.int32(Phase.EXTERIOR), jnp.int32(Phase.INTERIOR))
+        return run._replace(state=state._replace(phase=phase, search=search))
+
+    def _end(self, task: Task, run: Run) -> Run:
+        state: State = run.state
+        found = state.search.best
+        if state.multipliers is not None:
+            # Only a search that ended at least as well as any island describes the best point.
+            lane = ranking.best_index(found)
+            best = ranking.take(found, lane)
+            beaten = ranking.precedes(state.leaders, jax.tree.map(lambda a: a[..., None], best))
+            multipliers = self.search.multipliers(state.search, lane)
+            state = state._replace(
+                multipliers=ranking.choose(beaten.any(), state.multipliers, multipliers)
+            )
+
+        def resume() -> State:
+            own = jax.tree.map(lambda leaf: leaf[..., : self.structure.islands], found)
+            adopted = iteration.adopt(task, state, ranking.better_of(own, state.leaders))
+            return iteration.advance(self.structure, task, adopted)
+
+        polished = state._replace(phase=jnp.int32(Phase.POLISHED))
+        return run._replace(
+            state=jax.lax.cond(state.phase == Phase.INTERIOR, resume, lambda: polished)
+        )

@@ -1,0 +1,167 @@
+"""Moving the particles: velocities, boundaries, weights, and the reset of converged ones."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jswarm.core import evaluation, random
+from jswarm.core.evaluation import clip
+from jswarm.core.problem import Task
+from jswarm.methods.swarm.state import Flock, Settings, Stream, Structure, WeightRange
+
+
+class Move(NamedTuple):
+    flock: Flock
+    spread: Array  # the root mean square distance to the leaders, in the user's units
+    arrivals: Array  # particles newly within the distance tolerance
+    resets: Array
+
+
+def scatter(task: Task, key: Array, stream: Stream, count: int) -> Array:
+    """`count` uniform points of the box."""
+    share = random.uniform(key, stream, (len(task.lower), count), task.lower.dtype)
+    return task.lower[:, None] + (task.upper - task.lower)[:, None] * share
+
+
+def launch(structure: Structure, task: Task, key: Array) -> Flock:
+    positions = scatter(task, key, Stream.POSITION, structure.particles)
+    no = jnp.zeros(structure.particles, bool)
+    weights = _draw_weights(structure, key, task.options.weight_start)
+    return Flock(positions, jnp.zeros_like(positions), weights, ~no, no, no, no)
+
+
+def distance_unit(task: Task) -> Array:
+    """The length, along each variable, that counts as 1 in `distance_tolerance`."""
+    width = task.upper - task.lower
+    return jnp.where(task.options.distance_scaling & (width > 0), width, 1)
+
+
+def move(
+    structure: Structure,
+    task: Task,
+    key: Array,
+    flock: Flock,
+    memories: Array,
+    leaders: Array,
+    social: Array,
+    resets_left: Array,
+) -> Move:
+    """One move of every particle, towards its memory and its column of `leaders`."""
+    settings: Settings = task.options
+    velocities = _accelerate(structure, task, key, flock, memories, leaders, social)
+    # Without the barrier, XLA computes the velocities again in every kernel that reads them.
+    velocities = lax.optimization_barrier(velocities)
+    positions = flock.positions + velocities
+
+    offset = _displacement(structure, task, leaders, positions)
+    terms = [offset**2, (offset * (1 / distance_unit(task))[:, None]) ** 2]
+    if structure.boundary in ("floating", "reset"):
+        terms.append(_beyond(task, positions).astype(offset.dtype))
+    squared, scaled, *beyond = _column_sums(terms)
+    near = scaled < settings.distance_tolerance**2
+    converged = evaluation.first(near, resets_left) if structure.caps_resets else near
+
+    outside = beyond[0] > 0 if beyond else jnp.zeros_like(near)
+    relaunched = converged | outside if structure.boundary == "reset" else converged
+    moved = Flock(
+        positions=_confine(structure, task, key, positions, relaunched),
+        velocities=velocities,
+        weights=jnp.where(
+            relaunched,
+            _draw_weights(structure, key, settings.weight_reset),
+            jnp.maximum(
+                settings.weight_factor * flock.weights - settings.weight_step, settings.weight_min
+            ),
+        ),
+        relaunched=relaunched,
+        forgets=converged | (flock.forgets & flock.outside),
+        outside=outside & ~relaunched,
+        near=near & ~converged,
+    )
+    counts = [(near & ~flock.near).astype(jnp.int32), converged.astype(jnp.int32)]
+    total, arrivals, resets = _column_sums([squared, *counts])
+    return Move(moved, jnp.sqrt(total / structure.particles), arrivals, resets)
+
+
+def place(structure: Structure, task: Task, key: Array, flock: Flock, positions: Array) -> Flock:
+    """Put particles where the user says, subject to the boundary and to fixed variables."""
+    free = (task.lower < task.upper)[:, None]
+    positions = jnp.where(free & jnp.isfinite(positions), positions, flock.positions)
+    outside = _beyond(task, positions).any(axis=0)
+    if structure.boundary == "floating":
+        return flock._replace(positions=positions, outside=outside)
+    relaunched = outside & (structure.boundary == "reset")
+    weights = _draw_weights(structure, key, task.options.weight_reset)
+    return flock._replace(
+        positions=_confine(structure, task, key, positions, relaunched),
+        weights=jnp.where(relaunched, weights, flock.weights),
+        relaunched=flock.relaunched | relaunched,
+    )
+
+
+def _accelerate(
+    structure: Structure,
+    task: Task,
+    key: Array,
+    flock: Flock,
+    memories: Array,
+    leaders: Array,
+    social: Array,
+) -> Array:
+    """v = w v + Cs D1 (memory - x) + Cg D2 (leader - x), within the velocity cap."""
+    x, previous = flock.positions, flock.velocities
+    cap = (task.options.max_velocity * (task.upper - task.lower))[:, None]
+    # Walls and resets act on the velocity here, which saves a pass over it after the move.
+    if structure.boundary == "fixed":
+        previous = jnp.where((x == task.lower[:, None]) | (x == task.upper[:, None]), 0, previous)
+    drawn = cap * (2 * random.uniform(key, Stream.VELOCITY, x.shape, x.dtype) - 1)
+    previous = jnp.where(flock.relaunched[None], drawn, previous)
+    own, shared = random.uniform_pair(key, Stream.ATTRACTION, x.shape, x.dtype)
+    velocities = (
+        flock.weights[None] * previous
+        + task.options.cognitive * own * _displacement(structure, task, x, memories)
+        + social * shared * _displacement(structure, task, x, leaders)
+    )
+    return clip(velocities, -cap, cap)
+
+
+def _displacement(structure: Structure, task: Task, origin: Array, goal: Array) -> Array:
+    """`goal - origin`, by the shorter way round if the box wraps."""
+    difference = goal - origin
+    if structure.boundary != "hyperspherical":
+        return difference
+    return difference - _whole_widths(task, difference, 0.5)
+
+
+def _whole_widths(task: Task, length: Array, shift: float) -> Array:
+    width = (task.upper - task.lower)[:, None]
+    return width * jnp.floor(length * (1 / jnp.where(width > 0, width, 1)) + shift)
+
+
+def _confine(
+    structure: Structure, task: Task, key: Array, positions: Array, relaunched: Array
+) -> Array:
+    lower, upper = task.lower[:, None], task.upper[:, None]
+    if structure.boundary == "fixed":
+        positions = clip(positions, lower, upper)
+    elif structure.boundary == "hyperspherical":
+        wrapped = positions - _whole_widths(task, positions - lower, 0.0)
+        positions = jnp.where(_beyond(task, positions), wrapped, positions)
+    anywhere = scatter(task, key, Stream.POSITION, structure.particles)
+    return jnp.where(relaunched[None], anywhere, positions)
+
+
+def _beyond(task: Task, positions: Array) -> Array:
+    return (positions < task.lower[:, None]) | (positions > task.upper[:, None])
+
+
+def _draw_weights(structure: Structure, key: Array, span: WeightRange) -> Array:
+    share = random.uniform(key, Stream.WEIGHT, (structure.particles,), structure.shape.dtype)
+    return span.low + (span.high - span.low) * share
+
+
+def _column_sums(terms: list[Array]) -> list[Array]:
+    """Several sums over the first axis, in one pass."""
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))

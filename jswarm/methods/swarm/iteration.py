@@ -1,0 +1,204 @@
+"""The start and the iterations of the manuals' section 11, without the local searches."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm.core import evaluation, random, ranking
+from jswarm.core.evaluation import Request, Values
+from jswarm.core.problem import Task
+from jswarm.core.ranking import Ranked
+from jswarm.core.status import Status
+from jswarm.methods.swarm import flight, islands, memory
+from jswarm.methods.swarm.state import Counters, Memory, Phase, Settings, State, Stream, Structure
+
+
+def initial_state(structure: Structure, task: Task) -> State:
+    key = random.fold(task.key, 0)
+    n, dtype = structure.particles, structure.shape.dtype
+    memories = task.options.warm_start or Memory(
+        flight.scatter(task, key, Stream.MEMORY, n),
+        jnp.full(n, jnp.inf, dtype),
+        jnp.full((structure.shape.n_constraints, n), jnp.inf, dtype),
+    )
+    scales = memory.unit_scales(structure, task)
+    zero, no = jnp.int32(0), jnp.asarray(False)
+    return State(
+        phase=jnp.int32(Phase.STARTING),
+        flock=flight.launch(structure, task, key),
+        memory=memories,
+        leaders=ranking.unranked(jnp.tile(_centre(task), structure.islands), structure.constrained),
+        first_scales=scales,
+        scales=scales,
+        counters=Counters(zero, no, zero, zero, zero, zero),
+        spread=jnp.asarray(jnp.inf, dtype),
+        repelling=no,
+    )
+
+
+def ask_start(structure: Structure, task: Task, state: State) -> Request:
+    """The user's points, the centre of the box, and the first memories."""
+    memories = state.memory.x
+    if structure.warm:
+        # Their values are taken on trust, but a result must be a point that was evaluated.
+        scales = _first_scales(structure, task, state, state.memory, state.memory.fun[0])
+        ranked = memory.rank_memories(structure, task, scales, state.memory)
+        memories = ranking.take(memories, ranking.best_index(ranked))[:, None]
+    points = jnp.concatenate([task.starts, _centre(task), memories], axis=1)
+    return Request(points, jnp.ones(points.shape[1], bool))
+
+
+def tell_start(
+    structure: Structure, task: Task, state: State, points: Array, values: Values
+) -> State:
+    given = structure.shape.n_starts
+    memories = state.memory
+    if not structure.warm:
+        memories = memory.as_memory(points, values, slice(given + 1, None))
+    best_fun = memories.fun[0] if structure.warm else values.fun[: given + 1].min()
+    scales = _first_scales(structure, task, state, memories, best_fun)
+    if given and not structure.warm:
+        # The user's points are also the memories of the first particles.
+        own = memory.as_memory(points, values, slice(min(given, structure.particles)))
+        memories = jax.tree.map(lambda a, b: a.at[..., : b.shape[-1]].set(b), memories, own)
+
+    ranked = memory.rank(structure, task, scales, points, values)
+    leaders = islands.best_of_each(
+        structure, memory.rank_memories(structure, task, scales, memories)
+    )
+    known_to_all = jax.tree.map(lambda leaf: leaf[..., : given + 1], ranked)
+    leaders = islands.offer(leaders, ranking.take(known_to_all, ranking.best_index(known_to_all)))
+    return state._replace(
+        phase=jnp.int32(Phase.FLYING),
+        memory=memories,
+        leaders=leaders,
+        first_scales=scales,
+        scales=scales,
+    )
+
+
+def ask(structure: Structure, task: Task, state: State) -> Request:
+    points, mask = state.flock.positions, ~state.flock.outside
+    if structure.boundary != "floating":
+        mask = jnp.ones_like(mask)
+    if structure.subswarms:
+        extra = islands.subswarms(structure, task, iteration_key(task, state), state.leaders)
+        points = jnp.concatenate([points, extra], axis=1)
+        mask = jnp.append(mask, jnp.ones(extra.shape[1], bool))
+    return Request(points, mask, memo=evaluation.count(mask))
+
+
+def absorb(
+    structure: Structure, task: Task, state: State, request: Request, values: Values
+) -> State:
+    """Update the memories, the leaders and the counters from an iteration's values."""
+    settings: Settings = task.options
+    seen = memory.as_memory(request.points, values, slice(structure.particles))
+    memories = memory.remember(structure, task, state.scales, state.flock, state.memory, seen)
+    ranked = memory.rank(structure, task, state.first_scales, request.points, values)
+    leaders = ranking.better_of(islands.best_of_each(structure, ranked), state.leaders)
+    counters = state.counters._replace(
+        static=state.counters.static + 1,
+        cut_short=evaluation.count(values.mask) < request.memo,
+    )
+    state = adopt(task, state._replace(memory=memories, counters=counters), leaders)
+    if structure.adaptive and structure.constrained:
+        best_fun = islands.overall(leaders).fun
+        state = state._replace(scales=memory.adapt_scales(task, memories, best_fun, state.scales))
+    if structure.repels:
+        # The manuals' r_i <= I_s <= r_i + r_f, in a form that cannot overflow.
+        elapsed = state.counters.static - settings.repulsion_start
+        in_window = (elapsed >= 0) & (elapsed <= settings.repulsion_length)
+        enough = state.counters.converged >= settings.repulsion_particles
+        state = state._replace(repelling=in_window & enough)
+    return state
+
+
+def improves(task: Task, new: Ranked, old: Ranked) -> Array:
+    """Whether `new` is better than `old` by more than the objective's precision."""
+    margin = task.options.function_precision * (1 + jnp.abs(new.fun))
+    return ranking.precedes(new._replace(fun=new.fun + margin), old)
+
+
+def adopt(task: Task, state: State, leaders: Ranked) -> State:
+    """Take new leaders; a better best point restarts the counts that belong to the old one."""
+    improved = improves(task, islands.overall(leaders), islands.overall(state.leaders))
+    counters = state.counters
+    return state._replace(
+        leaders=leaders,
+        counters=counters._replace(
+            static=jnp.where(improved, 0, counters.static),
+            converged=jnp.where(improved, 0, counters.converged),
+            improvements=counters.improvements + improved,
+        ),
+        flock=state.flock._replace(near=state.flock.near & ~improved),
+        repelling=state.repelling & ~improved,
+    )
+
+
+def advance(structure: Structure, task: Task, state: State) -> State:
+    """Move the particles, which completes the iteration."""
+    settings: Settings = task.options
+    counters, social, static = state.counters, settings.social, state.counters.static
+    if structure.repels:
+        social = jnp.where(state.repelling, -social, social)
+        over = static - settings.repulsion_start == settings.repulsion_length
+        static = jnp.where(over, 0, static)
+    leaders = islands.merge(structure, task, state.leaders, counters.moves + 1)
+    move = flight.move(
+        structure,
+        task,
+        iteration_key(task, state),
+        state.flock,
+        state.memory.x,
+        islands.followed(structure, leaders),
+        social,
+        settings.max_resets - counters.resets,
+    )
+    return state._replace(
+        phase=jnp.int32(Phase.FLYING),
+        flock=move.flock,
+        leaders=leaders,
+        spread=move.spread,
+        counters=counters._replace(
+            moves=counters.moves + 1,
+            static=static,
+            converged=counters.converged + move.arrivals,
+            resets=counters.resets + move.resets,
+        ),
+    )
+
+
+def stop(task: Task, state: State) -> Array:
+    """The first of the manuals' finalization criteria that holds."""
+    settings: Settings = task.options
+    counters = state.counters
+    stagnant = (counters.static >= settings.max_static_iterations) & (
+        counters.converged >= settings.static_particles
+    )
+    status = jnp.int32(Status.RUNNING)
+    for holds, reason in (
+        (counters.moves >= settings.max_iterations, Status.MAX_ITERATIONS),
+        (stagnant, Status.NO_IMPROVEMENT),
+        (counters.converged >= settings.max_converged, Status.CONVERGED),
+        (state.spread < settings.spread_tolerance, Status.SMALL_SPREAD),
+    ):
+        status = jnp.where(holds, jnp.int32(reason), status)
+    unfinished = (state.phase == Phase.SEARCH_DUE) | (state.phase == Phase.INTERIOR)
+    return jnp.where(unfinished, jnp.int32(Status.RUNNING), status)
+
+
+def iteration_key(task: Task, state: State) -> Array:
+    return random.fold(task.key, state.counters.moves + 1)
+
+
+def _centre(task: Task) -> Array:
+    return ((task.lower + task.upper) / 2)[:, None]
+
+
+def _first_scales(
+    structure: Structure, task: Task, state: State, memories: Memory, best_fun: Array
+) -> memory.Scales:
+    if not structure.constrained:
+        return state.scales
+    return memory.measure_scales(task, memories, best_fun, state.scales)
