@@ -1,3 +1,26 @@
 """Global optimization in JAX."""
 
+from jswarm.api.solve import find_feasible, maximize, minimize
+from jswarm.api.solver import Solver
+from jswarm.api.sweeping import sweep
+from jswarm.core.box import Box
+from jswarm.core.constraints import Constraint
+from jswarm.core.result import Result, load
+from jswarm.core.status import Status
+from jswarm.methods.swarm import Swarm
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "Constraint",
+    "Result",
+    "Solver",
+    "Status",
+    "Swarm",
+    "find_feasible",
+    "load",
+    "maximize",
+    "minimize",
+    "sweep",
+]

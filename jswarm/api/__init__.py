@@ -1,0 +1,1 @@
+"""The entry points: arguments in, a Result out."""

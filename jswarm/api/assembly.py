@@ -1,0 +1,193 @@
+"""From checked arguments to what a driver runs, for traced functions or for host mode."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jswarm.api.arguments import Arguments
+from jswarm.core import checks, identity, random
+from jswarm.core.autodiff import Modes, model_for
+from jswarm.core.constraints import ParsedConstraint, gather_limits, parse_constraints, stated_size
+from jswarm.core.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
+from jswarm.core.host_functions import HostFunctions
+from jswarm.core.problem import Derivatives, Shape, Task
+from jswarm.core.space import Space, parse_space
+from jswarm.core.tracing import namespace, precision, resolve_dtype
+from jswarm.drivers import capacity, noise
+from jswarm.drivers.history import Recorder
+from jswarm.drivers.loop import Loop
+from jswarm.drivers.plan import Plan
+from jswarm.drivers.verification import Verifier
+
+
+class UntraceableError(Exception):
+    """Tracing the user's functions raised this exception's `__cause__`."""
+
+
+class Traced(NamedTuple):
+    loop: Loop
+    task: Task
+    numbers: list[Any]
+
+
+class Hosted(NamedTuple):
+    plan: Plan
+    task: Task
+    functions: HostFunctions
+
+
+class _Parts(NamedTuple):
+    dtype: np.dtype
+    space: Space
+    constraints: list[ParsedConstraint]
+    functions: Functions
+
+
+def assemble_traced(arguments: Arguments) -> Traced:
+    dtype = resolve_dtype(arguments.dtype, host=False)
+    method = arguments.method
+    with precision(dtype):
+        parts = _parse(arguments, dtype, may_be_told=False)
+        # A Python integer is traced like any number, unless a function needs it for a shape.
+        for trace_integers in (True, False):
+            skeleton, numbers = identity.split(parts.functions, trace_integers)
+            model = model_for(skeleton, parts.space.layout, dtype)
+            try:
+                survey = model.survey(numbers, method._derivative_order(), method._uses_jacobian())
+                break
+            except BadReturnError:
+                raise
+            except Exception as error:
+                if not any(type(number) is int for number in numbers):
+                    raise UntraceableError from error
+        shapes = survey.shapes[arguments.sign != 0 :]
+        plan, task = _plan(arguments, parts, shapes, survey.modes)
+    return Traced(Loop(plan, model, survey), task, numbers)
+
+
+def assemble_hosted(arguments: Arguments, may_be_told: bool = False) -> Hosted:
+    dtype = resolve_dtype(arguments.dtype, host=True)
+    parts = _parse(arguments, dtype, may_be_told)
+    functions = parts.functions
+    if functions.objective and functions.objective.has_hessian and arguments.jac is None:
+        raise ValueError("hess and hessp need jac in host mode; pass jac too, or neither")
+    if arguments.skip_infeasible and not functions.constraints:
+        raise ValueError("skip_infeasible=True has no effect without constraints; leave it out")
+    modes = [
+        Modes("user" if function.jac else None, "user" if function.has_hessian else None)
+        for function in (functions.objective, *functions.constraints)
+        if function is not None
+    ]
+    shapes = [_probe_shape(arguments, parts, constraint) for constraint in parts.constraints]
+    with precision(dtype):
+        plan, task = _plan(arguments, parts, shapes, modes)
+    gate = task.limits if arguments.skip_infeasible else None
+    sizes = tuple(map(math.prod, shapes))
+    return Hosted(plan, task, HostFunctions(functions, plan.shape, sizes, gate, arguments.catch))
+
+
+def _parse(arguments: Arguments, dtype: np.dtype, may_be_told: bool) -> _Parts:
+    a = arguments
+    if a.sign and not may_be_told:
+        checks.function("fun", a.fun)
+    space = parse_space(a.bounds, a.x0, a.integrality, dtype)
+    constraints = parse_constraints(a.constraints, space.layout.size, a.vectorized)
+    if not a.sign and not constraints:
+        raise ValueError("constraints is empty, so every point is feasible; give at least one")
+    functions = []
+    for constraint in constraints:
+        function = constraint.function
+        if function.fun is None and (function.jac or not may_be_told):
+            raise TypeError(f"{function.name} has fun=None; give it a function")
+        if function.jac and not a.method._uses_jacobian():
+            # SciPy's constraints carry a Jacobian for whichever solver can use one.
+            if function.own_args is None:
+                raise ValueError(
+                    f"{function.name}.jac would never be called by this method; leave it out, or "
+                    "use Swarm(local='sqp')"
+                )
+            function = function._replace(jac=None)
+        functions.append(function)
+    objective = UserFunction(OBJECTIVE, a.fun, a.jac, a.hess, a.hessp, a.vectorized)
+    return _Parts(
+        dtype,
+        space,
+        constraints,
+        Functions(objective if a.sign else None, tuple(functions), a.args),
+    )
+
+
+def _probe_shape(
+    arguments: Arguments, parts: _Parts, constraint: ParsedConstraint
+) -> tuple[int, ...]:
+    """The shape of a Python constraint's values: from its limits, or else from one call."""
+    function, space = constraint.function, parts.space
+    stated = max(constraint.lower.shape, constraint.upper.shape, key=math.prod)
+    if stated_size(constraint) > 1 or function.fun is None:
+        return stated
+    if space.starts.size:
+        x = space.starts[:, 0].copy()
+    else:
+        finite = np.isfinite(space.lower) & np.isfinite(space.upper)
+        x = (np.where(finite, space.lower, 0) + np.where(finite, space.upper, 0)) / 2
+    lower, upper, integers = space.lower.copy(), space.upper.copy(), list(space.integers)
+    for array, whole in ((x, np.round), (lower, np.ceil), (upper, np.floor)):
+        array[integers] = whole(array[integers])
+    x = np.clip(x, lower, upper)
+    try:
+        values = function.values(
+            space.layout, x[None] if function.vectorized else x, arguments.args
+        )
+    except BadReturnError:
+        raise
+    except arguments.catch:
+        return stated
+    return values.shape[function.vectorized :]
+
+
+def _plan(arguments: Arguments, parts: _Parts, shapes: Any, modes: Any) -> tuple[Plan, Task]:
+    dtype, space, method = parts.dtype, parts.space, arguments.method
+    has_objective = arguments.sign != 0
+    objective = modes[0] if has_objective else Modes("constant")
+    rows = [
+        mode.first
+        for mode, shape in zip(modes[has_objective:], shapes, strict=True)
+        for _ in range(math.prod(shape))
+    ]
+
+    def derivatives(test: Any) -> Derivatives:
+        return Derivatives(test(objective.first), test(objective.second), tuple(map(test, rows)))
+
+    shape = Shape(
+        layout=space.layout,
+        dtype=dtype,
+        integers=space.integers,
+        n_constraints=len(rows),
+        n_starts=space.starts.shape[1],
+        has_objective=has_objective,
+        exact=derivatives(lambda mode: mode is not None),
+        supplied=derivatives(lambda mode: mode == "user"),
+        noisy=bool(arguments.noisy),
+    )
+    sign = dtype.type(arguments.sign or 1)
+    budget = checks.as_count(arguments.max_evals)
+    reserve = noise.reserve(budget) if arguments.noisy else np.int32(0)
+    target = -np.inf if arguments.target is None else sign * arguments.target
+    task = Task(
+        lower=space.lower,
+        upper=space.upper,
+        starts=space.starts,
+        limits=gather_limits(parts.constraints, shapes, dtype),
+        key=random.seed_key(arguments.seed),
+        sign=sign,
+        target=namespace(target).asarray(target, dtype),
+        max_evals=budget - reserve,
+        reserve=reserve,
+        options=None,
+    )
+    algorithm, options = method._fit(shape, task)
+    capacity.require(algorithm)
+    recorder = Recorder(arguments.history == "particles") if arguments.history else None
+    plan = Plan(algorithm, Verifier.for_level(shape, method._verification()), recorder)
+    return plan, task._replace(options=options)

@@ -1,0 +1,189 @@
+"""Solving one problem."""
+
+import contextlib
+import functools
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jswarm.api.arguments import DEFAULT_METHOD, Arguments, keywords
+from jswarm.api.assembly import Hosted, Traced, UntraceableError, assemble_hosted, assemble_traced
+from jswarm.core.algorithm import Method
+from jswarm.core.result import Result
+from jswarm.core.tracing import is_staging, is_traced, precision
+from jswarm.drivers.checkpoint import Checkpoint
+from jswarm.drivers.compiled import CompiledEngine
+from jswarm.drivers.engine import Engine
+from jswarm.drivers.host import HostEngine
+from jswarm.drivers.loop import Loop
+from jswarm.drivers.plan import Plan
+from jswarm.drivers.supervisor import supervise
+from jswarm.drivers.workers import evaluator_for
+
+
+def minimize(
+    fun: Callable,
+    bounds: Any,
+    *,
+    args: Any = (),
+    constraints: Any = (),
+    method: str | Method = DEFAULT_METHOD,
+    x0: Any = None,
+    integrality: Any = None,
+    seed: Any = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    dtype: Any = None,
+    jac: Callable | None = None,
+    hess: Callable | None = None,
+    hessp: Callable | None = None,
+    host: bool | None = None,
+    vectorized: bool = False,
+    workers: Any = None,
+    skip_infeasible: bool = False,
+    noisy: bool = False,
+    catch: Any = (),
+    callback: Callable | None = None,
+    progress: bool = False,
+    history: bool | str = False,
+    checkpoint: str | os.PathLike | None = None,
+) -> Result:
+    """Search a box for the global minimum of `fun`. It runs inside `jax.jit` and `jax.vmap` too.
+
+    Args:
+        fun: `fun(x, *args)` scores one point.
+        bounds: `(low, high)` pairs, a dict of them, `scipy.optimize.Bounds` or a `Box`.
+        args: Further arguments of `fun` and the constraints. New values compile nothing.
+        constraints: One or several `Constraint`s, or SciPy's constraint objects or dicts.
+        method: A method's name, or its options, such as `Swarm(particles=40)`.
+        x0: One point or several, which are evaluated first.
+        integrality: True for each variable that takes whole values, shaped like x.
+        seed: An integer or a JAX key. None draws one, which the result records.
+        max_evals: A firm cap on `nfev`.
+        max_time: Seconds after which to stop, compilation included.
+        target: Stop at a feasible point whose value is this good.
+        dtype: "float32" or "float64", for this call alone. The default is JAX's setting, or
+            float64 in host mode.
+        jac: `jac(x, *args)`, the gradient. The default is autodiff, or else finite differences.
+        hess: `hess(x, *args)`, the Hessian.
+        hessp: `hessp(x, v, *args)`, the Hessian times `v`.
+        host: True calls the functions as ordinary Python on NumPy arrays. False traces them.
+            None traces them if it can, and otherwise warns and acts as True.
+        vectorized: The functions take an (n, d) array of points, and return a row for each.
+        workers: A number of processes (-1 for one a core), an executor or a map. Sets `host`.
+        skip_infeasible: Test the constraints first, and call `fun` only where they hold. Sets
+            `host`.
+        noisy: `fun` is random; choose `x` by repeated draws and report a fresh mean. Sets `host`.
+        catch: Exception types that count as failed evaluations. Sets `host`.
+        callback: Gets the `Result` so far after each iteration. It returns None, True to stop,
+            new values for `info["particles"]`, or the pair (particles, stop).
+        progress: Show a progress bar.
+        history: True records the best value against evaluations; "particles" records them too.
+        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
+
+    Returns:
+        The best point and how the run went. An exception during the search, Ctrl-C included,
+        carries the result so far as its `result` attribute.
+
+    >>> import jax.numpy as jnp
+    >>> def schwefel(x):
+    ...     return jnp.sum(x * jnp.sin(jnp.sqrt(jnp.abs(x))))
+    >>> round(float(minimize(schwefel, [(-500, 500)] * 2, seed=0).fun))
+    -838
+    """
+    return _solve(Arguments(**locals(), sign=1))
+
+
+def maximize(fun: Callable, bounds: Any, **options: Any) -> Result:
+    """Like `minimize`, for the maximum. `target` and the result keep the sign of `fun`."""
+    return _solve(Arguments(fun, bounds, -1, **keywords("maximize", options)))
+
+
+def find_feasible(constraints: Any, bounds: Any, **options: Any) -> Result:
+    """Search a box for a point that meets `constraints`, and stop at the first.
+
+    It takes the options of `minimize` that need no objective. The result's `fun` is 0, and
+    `nfev` counts the points tested.
+    """
+    without = ("target", "jac", "hess", "hessp", "noisy", "skip_infeasible")
+    options = keywords("find_feasible", options, without)
+    return _solve(Arguments(None, bounds, 0, constraints=constraints, **options))
+
+
+def _solve(arguments: Arguments) -> Result:
+    deadline = time.monotonic() + (arguments.max_time or math.inf)
+    problem = _assemble(arguments)
+    if isinstance(problem, Traced) and is_transformed(problem):
+        arguments.refuse_python()
+        with precision(problem.loop.plan.shape.dtype):
+            return _traced_solver(problem.loop)(problem.task, problem.numbers)
+
+    plan = problem.loop.plan if isinstance(problem, Traced) else problem.plan
+    checkpoint = open_checkpoint(arguments, plan, problem)
+    task, forks = checkpoint.task if checkpoint else problem.task, checkpoint is not None
+    with contextlib.ExitStack() as stack:
+        engine: Engine
+        if isinstance(problem, Traced):
+            engine = CompiledEngine(problem.loop, task, problem.numbers, forks)
+        else:
+            evaluator = stack.enter_context(evaluator_for(problem.functions, arguments.workers))
+            engine = HostEngine(plan, task, problem.functions, evaluator, forks)
+        return supervise(engine, deadline, arguments.callback, arguments.progress, checkpoint)
+
+
+def open_checkpoint(
+    arguments: Arguments, plan: Plan, problem: Traced | Hosted
+) -> Checkpoint | None:
+    if arguments.checkpoint is None:
+        return None
+    seeded = arguments.seed is not None
+    return Checkpoint(arguments.checkpoint, arguments.method, plan, problem.task, seeded)
+
+
+def is_transformed(problem: Traced) -> bool:
+    """Whether this call is part of the user's `jit`, `vmap` or other transformation."""
+    return (
+        is_traced(problem.task, problem.numbers)
+        or problem.loop.survey.captures_tracers
+        or is_staging()
+    )
+
+
+def trace_or_raise(arguments: Arguments, reason: str) -> Traced:
+    try:
+        return assemble_traced(arguments)
+    except UntraceableError as error:
+        cause: Any = error.__cause__
+    cause.add_note(f"This came from tracing the functions with JAX, which {reason}.")
+    raise cause
+
+
+def _assemble(arguments: Arguments) -> Traced | Hosted:
+    if is_traced(vars(arguments), vars(arguments.method)) or is_staging():
+        arguments.refuse_python()
+        return trace_or_raise(arguments, "jit and vmap require")
+    if arguments.host is None:
+        try:
+            return assemble_traced(arguments)
+        except UntraceableError as error:
+            cause = error.__cause__
+            warnings.warn(
+                f"JAX cannot trace the functions ({type(cause).__name__}: "
+                f"{str(cause).partition(chr(10))[0]}), so they run as ordinary Python; pass "
+                "host=True to say so, or write them with jax.numpy for speed",
+                stacklevel=4,
+            )
+    elif not arguments.host:
+        return trace_or_raise(arguments, "host=False requires")
+    return assemble_hosted(arguments)
+
+
+@functools.lru_cache(maxsize=64)
+def _traced_solver(loop: Loop) -> Callable:
+    return jax.jit(loop.solve)

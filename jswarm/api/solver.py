@@ -1,0 +1,199 @@
+"""Ask and tell, for users who own the loop."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from jswarm.api.arguments import DEFAULT_METHOD, Arguments
+from jswarm.api.assembly import assemble_hosted
+from jswarm.api.solve import open_checkpoint
+from jswarm.core import checks
+from jswarm.core.algorithm import Method
+from jswarm.core.functions import BadReturnError, checked_array, flat_derivative
+from jswarm.core.result import Result
+from jswarm.core.status import Status
+from jswarm.drivers.host import HostEngine
+from jswarm.drivers.supervisor import conclude
+from jswarm.drivers.workers import Evaluator, Job
+
+
+def _told(*_: Any) -> None:
+    raise AssertionError("a told derivative is never called")
+
+
+class Solver:
+    """A run by reverse communication: `ask` for points, and `tell` their values.
+
+    It gives the result of `minimize(..., host=True)` for the same seed, and takes the arguments
+    of `minimize` that do not concern calling the objective, with these differences.
+
+    Args:
+        constraints: Those with a function are evaluated here, with `args`. The values of those
+            made as `Constraint(None, lower, upper)` are told; their limits give their size.
+        maximize: Look for the maximum.
+        jac: True if `tell` will get gradients when `wants` names them. Otherwise a method that
+            needs them asks for the points of finite differences.
+        hess: Likewise for Hessians.
+
+    >>> solver = Solver([(-50, 50)] * 2, seed=0)
+    >>> while not solver.done:
+    ...     points = solver.ask()
+    ...     solver.tell(((points - 20) ** 2).sum(axis=1))
+    >>> solver.result().x.round().tolist()
+    [20.0, 20.0]
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        args: Any = (),
+        constraints: Any = (),
+        method: str | Method = DEFAULT_METHOD,
+        x0: Any = None,
+        integrality: Any = None,
+        seed: Any = None,
+        max_evals: int | None = None,
+        target: float | None = None,
+        dtype: Any = None,
+        maximize: bool = False,
+        jac: bool = False,
+        hess: bool = False,
+        noisy: bool = False,
+        history: bool | str = False,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> None:
+        options = {name: value for name, value in locals().items() if name != "self"}
+        for name in ("maximize", "jac", "hess"):
+            checks.flag(name, options.pop(name))
+        arguments = Arguments(
+            fun=None,
+            sign=-1 if maximize else 1,
+            jac=_told if jac else None,
+            hess=_told if hess else None,
+            **options,
+        )
+        problem = assemble_hosted(arguments, may_be_told=True)
+        functions = problem.functions
+        self._checkpoint = open_checkpoint(arguments, problem.plan, problem)
+        task = self._checkpoint.task if self._checkpoint else problem.task
+        self._evaluator = Evaluator(functions)
+        self._engine = HostEngine(
+            problem.plan, task, functions, self._evaluator, forks=self._checkpoint is not None
+        )
+        self._told_columns = [
+            column
+            for function, columns in zip(
+                functions.functions.constraints, functions.columns, strict=True
+            )
+            if function.fun is None
+            for column in range(columns.start, columns.stop)
+        ]
+        self._asked = False
+        if self._checkpoint:
+            self._checkpoint.attach(self._engine)
+        self._job = self._next_job()
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return self._job is None
+
+    @property
+    def wants(self) -> tuple[str, ...]:
+        """The arguments that the next `tell` needs, of "fun", "constraints", "jac" and "hess"."""
+        return self._wants(self._job) if self._job else ()
+
+    def ask(self) -> Any:
+        """The next points, shaped like x with a leading axis, whose length varies."""
+        if self._job is None:
+            raise RuntimeError(
+                "ask() was called after the run ended; test done, then call result()"
+            )
+        if self._asked:
+            raise RuntimeError("ask() was called twice; tell() the values of its points first")
+        self._asked = True
+        return self._engine.plan.shape.layout.unflatten(self._job.table.points[self._job.waiting()])
+
+    def tell(
+        self, fun: Any = None, constraints: Any = None, *, jac: Any = None, hess: Any = None
+    ) -> None:
+        """Give a row for each point of the last `ask`. NaN marks a failed evaluation.
+
+        The shapes are (n,) for `fun`, (n, m) for the told `constraints`, (n, d) for `jac` and
+        (n, d, d) for `hess`. What `wants` does not name may be left out. After an error the
+        solver is unchanged, so the call can be made again.
+        """
+        if self._job is None or not self._asked:
+            raise RuntimeError("tell() was called with no points outstanding; call ask() first")
+        job, rows = self._job, self._job.waiting()
+        table = job.table.rows(rows)
+        given = {"fun": fun, "constraints": constraints, "jac": jac, "hess": hess}
+        for name, value in given.items():
+            if value is None and name in self.wants:
+                raise TypeError(f"tell() needs {name} for these points; see wants")
+            if value is not None and name not in self._accepts():
+                how = "a Constraint(None, ...)" if name == "constraints" else f"{name}=True"
+                raise TypeError(f"tell() got {name}, but the Solver was made without {how}")
+        layout, n = self._engine.plan.shape.layout, len(rows)
+        if "fun" in self.wants:
+            table.fun[:] = _shaped("fun", fun, (n,))
+        if "constraints" in self.wants:
+            wanted = (n, len(self._told_columns))
+            table.constraints[:, self._told_columns] = _shaped("constraints", constraints, wanted)
+        if "jac" in self.wants:
+            table.gradient[:] = flat_derivative("tell()'s jac", layout, jac, (n,))
+        if "hess" in self.wants:
+            table.hessian[:] = _shaped("hess", hess, (n, layout.size, layout.size))
+        self._engine.functions.fill(table, np.arange(n), objective=False)
+        job.accept(rows, table)
+        self._asked = False
+        self._job = self._next_job()
+        if self._job is None:
+            conclude(self._engine, Status.RUNNING, self._checkpoint)
+        elif self._checkpoint:
+            self._checkpoint.save_if_due(self._engine)
+
+    def result(self) -> Result:
+        """The result so far. Its status is RUNNING until `done`."""
+        return self._engine.result()
+
+    def _accepts(self) -> set[str]:
+        exact = self._engine.plan.shape.exact
+        offered = {"constraints": self._told_columns, "jac": exact.gradient, "hess": exact.hessian}
+        return {"fun"} | {name for name, accepted in offered.items() if accepted}
+
+    def _wants(self, job: Job) -> tuple[str, ...]:
+        needs = {
+            "fun": job.objective,
+            "constraints": self._told_columns,
+            "jac": job.table.gradient is not None,
+            "hess": job.table.hessian is not None,
+        }
+        return tuple(name for name, needed in needs.items() if needed)
+
+    def _next_job(self) -> Job | None:
+        """Run the steps that need nothing from the user."""
+        while not self._engine.finished:
+            job = self._engine.open()
+            if job is not None and len(job.waiting()):
+                if self._wants(job):
+                    return job
+                self._evaluator.work(job, math.inf)
+            self._engine.complete()
+        return None
+
+
+def _shaped(name: str, value: Any, wanted: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = checked_array(name, value)
+    except BadReturnError:
+        raise TypeError(f"tell() got {name}={value!r}; it must hold real numbers") from None
+    if [n for n in array.shape if n != 1] != [n for n in wanted if n != 1]:
+        raise ValueError(
+            f"tell() got {name} of shape {array.shape}; the {wanted[0]} points asked for need "
+            f"{wanted}"
+        )
+    return array.reshape(wanted)

@@ -1,0 +1,1 @@
+"""The loops that run a method: compiled, on the host, and over many problems."""

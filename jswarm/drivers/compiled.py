@@ -1,0 +1,55 @@
+"""The engine for traced functions: slices of the compiled loop."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.core.algorithm import Run
+from jswarm.core.evaluation import Measured
+from jswarm.core.problem import Task
+from jswarm.drivers import cpu
+from jswarm.drivers.engine import Engine
+from jswarm.drivers.loop import Loop
+from jswarm.drivers.pace import Pace
+from jswarm.drivers.plan import flatten
+
+
+@functools.lru_cache(maxsize=64)
+def _phase_programs(loop: Loop) -> list[Any]:
+    """One program for each phase, which compiles when first reached."""
+
+    def advance(index: int, task: Task, numbers: list[Any], run: Run, fuel: jax.Array) -> Any:
+        run = loop.advance(loop.plan.phases[index : index + 1], task, numbers, run, fuel)
+        return run, loop.plan.outlook(task, run)
+
+    return [cpu.jit(functools.partial(advance, index)) for index in range(len(loop.plan.phases))]
+
+
+class CompiledEngine(Engine):
+    def __init__(self, loop: Loop, task: Task, numbers: list[Any], forks: bool) -> None:
+        super().__init__(loop.plan, task, forks)
+        self._loop = loop
+        with self.precision():
+            self._numbers = jax.device_put(numbers)
+        self._programs = _phase_programs(loop)
+        self._paces = [Pace() for _ in self._programs]
+        self._phase_of_step = [
+            index for index, phase in enumerate(self.plan.phases) for _ in flatten(phase)
+        ]
+
+    def advance(self, one_step: bool) -> None:
+        phase = self._phase_of_step[self.now.outlook.next_step]
+        steps = 1 if one_step else self._paces[phase].steps
+        started = time.perf_counter()
+        with self.precision():
+            program = self._programs[phase]
+            self._arrive(*program(self.task, self._numbers, self.now.run, np.int32(steps)))
+        used_all = not self.finished and self._phase_of_step[self.now.outlook.next_step] == phase
+        self._paces[phase].observe(steps, time.perf_counter() - started, used_all)
+
+    def measure_again(self, x: np.ndarray) -> Measured:
+        with self.precision():
+            return self._loop.model.measure(self._loop.survey, self._numbers, x[:, None], 0, True)

@@ -1,0 +1,55 @@
+"""Tuning for CPUs. None of it reaches another device, or a user's own `jit`."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+# Parts of the names of operations that XLA cannot inline: sorts, library calls and callbacks.
+_OWN_KERNEL = (
+    *("sort", "top_k", "scatter", "fft", "conv", "callback", "print", "ffi", "custom_call"),
+    *("cholesky", "lu", "qr", "geqrf", "eig", "svd", "schur", "solve", "tridiagonal"),
+)
+
+
+def is_default() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def runs_as_one_kernel(traced: Any) -> bool:
+    """Whether XLA is likely to compile a traced loop as one CPU kernel, as it can from JAX 0.12.
+
+    Otherwise it launches each of the loop's kernels in turn, which for a small problem costs more
+    than their work. A wrong guess costs only speed.
+    """
+    return (
+        is_default()
+        and jax.__version_info__ >= (0, 12)
+        and not any(part in _OWN_KERNEL for name in _names(traced.jaxpr) for part in _parts(name))
+    )
+
+
+def jit(function: Callable) -> Any:
+    """`jax.jit`, tuned if the device is a CPU."""
+    options = {"xla_cpu_prefer_vector_width": 512} if is_default() else None
+    return jax.jit(function, compiler_options=options)
+
+
+def _parts(name: str) -> list[str]:
+    return [name, *name.replace("-", "_").split("_")]
+
+
+def _names(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _names(inner)

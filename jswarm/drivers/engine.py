@@ -1,0 +1,113 @@
+"""A run outside any JAX transformation, which advances in slices and can stop between them."""
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jswarm.core.algorithm import Run
+from jswarm.core.evaluation import Measured
+from jswarm.core.problem import Task
+from jswarm.core.result import Result, concrete
+from jswarm.core.status import Status
+from jswarm.core.tracing import precision
+from jswarm.drivers.plan import Outlook, Plan
+
+# Long enough to hide the cost of Python, and short enough for Ctrl-C.
+SLICE_SECONDS = 0.1
+
+
+class Position(NamedTuple):
+    """A point in a run from which it can go on. It is replaced whole, so Ctrl-C cannot tear it."""
+
+    run: Run
+    outlook: Outlook
+    batch: Any = None  # in host mode, the request in hand and the values found so far
+
+
+class Programs:
+    """The compiled parts of a plan that do not involve the user's functions."""
+
+    def __init__(self, plan: Plan) -> None:
+        def begin(task: Task) -> tuple[Task, Run, jax.Array]:
+            task, valid = plan.prepare(task)
+            run = plan.begin(task, valid)
+            return task, run, plan.outlook(task, run)
+
+        self.plan = plan
+        self.begin = jax.jit(begin)
+        self.outlook = jax.jit(plan.outlook)
+        self.place = jax.jit(plan.place)
+        self.report = jax.jit(plan.report)
+
+
+programs_for = functools.lru_cache(maxsize=64)(Programs)
+
+
+def read_outlook(array: jax.Array) -> Outlook:
+    return Outlook(*np.asarray(array).tolist())
+
+
+class Engine(abc.ABC):
+    """What the compiled and host engines share.
+
+    Attributes:
+        now: Where the run is.
+        fork: The last position that no stop had touched, once one has. A run goes on from there
+            when its limits are raised, and so equals one that had them from the start.
+    """
+
+    def __init__(self, plan: Plan, task: Task, forks: bool) -> None:
+        self.programs = programs_for(plan)
+        self.plan = self.programs.plan
+        self._forks = forks
+        self.fork: Position | None = None
+        with self.precision():
+            self.task, run, outlook = self.programs.begin(task)
+        self.now = Position(run, read_outlook(outlook))
+
+    @abc.abstractmethod
+    def advance(self, one_step: bool) -> None:
+        """Work for about a slice, and complete at most `one_step` if asked."""
+
+    @abc.abstractmethod
+    def measure_again(self, x: np.ndarray) -> Measured | None:
+        """The values at a point that an earlier process evaluated, if they can be had."""
+
+    @property
+    def finished(self) -> bool:
+        return self.now.outlook.next_step == len(self.plan.steps)
+
+    def precision(self) -> Any:
+        return precision(self.plan.shape.dtype)
+
+    def position(self, run: Run, batch: Any = None) -> Position:
+        """The position of a run that was read from a file."""
+        with self.precision():
+            run = jax.device_put(run)
+            return Position(run, read_outlook(self.programs.outlook(self.task, run)), batch)
+
+    def place(self, particles: np.ndarray) -> None:
+        with self.precision():
+            run = self.programs.place(self.task, self.now.run, particles)
+        self.now = Position(run, self.now.outlook)
+
+    def latest(self) -> Run:
+        """The run with every evaluation made so far."""
+        return self.now.run
+
+    def result(self, halt: Status = Status.RUNNING) -> Result:
+        """The result so far; `halt` says why the run ends, if it has not by itself."""
+        run = self.latest()
+        if halt != Status.RUNNING and not self.finished:
+            run = run._replace(tally=run.tally._replace(halt=np.int32(halt)))
+        with self.precision():
+            return concrete(self.programs.report(self.task, run))
+
+    def _arrive(self, run: Run, outlook: jax.Array) -> None:
+        position = Position(run, read_outlook(outlook))
+        if self._forks and position.outlook.at_limit and self.fork is None:
+            self.fork = self.now
+        self.now = position

@@ -1,0 +1,115 @@
+"""The engine for Python functions: the same compiled steps, with Python in between."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jswarm.core.algorithm import Run, Stage
+from jswarm.core.evaluation import Measured, Request
+from jswarm.core.host_functions import HostFunctions, Table
+from jswarm.core.problem import Task
+from jswarm.drivers.engine import SLICE_SECONDS, Engine
+from jswarm.drivers.plan import Plan
+from jswarm.drivers.workers import Evaluator, Job
+
+
+class Batch(NamedTuple):
+    """The part of a request that a checkpoint keeps. It is filled in place, `done` last."""
+
+    table: Table
+    done: np.ndarray
+
+
+class _Step:
+    """One step's compiled parts. They do not depend on the user's functions."""
+
+    def __init__(self, plan: Plan, index: int) -> None:
+        step: Any = plan.steps[index]
+
+        def complete(task: Task, run: Run, *evaluated: Any) -> tuple[Run, jax.Array]:
+            run = (plan.absorb if evaluated else plan.transit)(step, task, run, *evaluated)
+            return run, plan.outlook(task, run)
+
+        self.propose = jax.jit(functools.partial(plan.propose, step))
+        self.complete = jax.jit(complete)
+
+
+_step_for = functools.lru_cache(maxsize=256)(_Step)
+
+
+class HostEngine(Engine):
+    def __init__(
+        self, plan: Plan, task: Task, functions: HostFunctions, evaluator: Evaluator, forks: bool
+    ) -> None:
+        super().__init__(plan, task, forks)
+        self.functions = functions
+        self._evaluator = evaluator
+        self._steps = [_step_for(self.plan, index) for index in range(len(self.plan.steps))]
+        self._opened: tuple[Run, Request, Job] | None = None
+
+    def advance(self, one_step: bool) -> None:
+        deadline = time.monotonic() + SLICE_SECONDS
+        while True:
+            job = self.open()
+            if job is not None:
+                self._evaluator.work(job, deadline)
+                if len(job.waiting()):
+                    return
+            self.complete()
+            if one_step or self.finished or time.monotonic() > deadline:
+                return
+
+    def open(self) -> Job | None:
+        """The evaluations that the next step needs, or None if it needs none."""
+        index = self.now.outlook.next_step
+        stage = self.plan.steps[index]
+        if not isinstance(stage, Stage):
+            return None
+        if self._opened is None or self._opened[0] is not self.now.run:
+            with self.precision():
+                request = self._steps[index].propose(self.task, self.now.run)
+            points = np.asarray(request.points).T.copy()
+            batch = self.now.batch
+            if batch is None or not np.array_equal(batch.table.points, points):
+                table = self.functions.table(points, stage.order)
+                batch = Batch(table, np.zeros(len(points), bool))
+            self.now = self.now._replace(batch=batch)
+            job = Job(batch.table, np.asarray(request.mask), batch.done, stage.objective)
+            self._opened = self.now.run, request, job
+        return self._opened[2]
+
+    def complete(self) -> None:
+        """Finish the next step, whose evaluations are all in."""
+        self._arrive(*self._completed())
+
+    def latest(self) -> Run:
+        if self.now.batch is None or not self.now.batch.done.any():
+            return self.now.run
+        # A batch in progress counts for the result, but must not move the method on.
+        run = self._completed()[0]
+        tally = run.tally._replace(halt=self.now.run.tally.halt)
+        return self.now.run._replace(tally=tally, history=run.history)
+
+    def measure_again(self, x: np.ndarray) -> Measured | None:
+        functions = self.functions.functions
+        if any(
+            f is not None and f.fun is None for f in (functions.objective, *functions.constraints)
+        ):
+            return None
+        table = self.functions.table(x[None], 0)
+        job = Job(table, np.ones(1, bool), np.zeros(1, bool), not self.plan.shape.noisy)
+        while len(job.waiting()):
+            self._evaluator.work(job, time.monotonic() + SLICE_SECONDS)
+        return table.measured(self.plan.shape.dtype)
+
+    def _completed(self) -> tuple[Run, jax.Array]:
+        job, evaluated = self.open(), []
+        if job is not None and self._opened is not None:
+            request = self._opened[1]._replace(mask=job.wanted & job.done)
+            evaluated = [request, job.table.measured(self.plan.shape.dtype)]
+        step = self._steps[self.now.outlook.next_step]
+        with self.precision():
+            return step.complete(self.task, self.now.run, *evaluated)

@@ -1,0 +1,65 @@
+"""The compiled loop: a plan's steps and the user's traced functions in `lax.while_loop`s."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jswarm.core.algorithm import Cycle, Run, Transition
+from jswarm.core.autodiff import Model, Survey
+from jswarm.core.checks import MAX_COUNT
+from jswarm.core.problem import Task
+from jswarm.core.result import Result
+from jswarm.drivers.plan import Plan, Step
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    plan: Plan
+    model: Model
+    survey: Survey
+
+    def solve(self, task: Task, numbers: list[Any], brief: bool = False) -> Result:
+        """A whole run, for use inside the user's own transformations."""
+        task, valid = self.plan.prepare(task)
+        run = self.plan.begin(task, valid)
+        run = self.advance(self.plan.phases, task, numbers, run, jnp.int32(MAX_COUNT))
+        return self.plan.report(task, run, brief)
+
+    def advance(
+        self, phases: tuple[Cycle, ...], task: Task, numbers: list[Any], run: Run, fuel: Array
+    ) -> Run:
+        """Run the phases in order, for at most `fuel` steps."""
+        carry = run, fuel
+        for phase in phases:
+            carry = self._repeat(phase, task, numbers, carry)
+        return carry[0]
+
+    def _repeat(
+        self, member: Cycle | Step, task: Task, numbers: list[Any], carry: tuple[Run, Array]
+    ) -> tuple[Run, Array]:
+        # Each step has its own loop and no `cond`. Under `vmap`, problems then wait for each
+        # other at the end of a stage, instead of paying for every stage at every step.
+        while isinstance(member, tuple) and len(member) == 1:
+            member = member[0]
+
+        def body(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            if not isinstance(member, tuple):
+                return self._step(member, task, numbers, carry[0]), carry[1] - 1
+            for inner in member:
+                carry = self._repeat(inner, task, numbers, carry)
+            return carry
+
+        return lax.while_loop(
+            lambda carry: (carry[1] > 0) & self.plan.due(member, task, carry[0]), body, carry
+        )
+
+    def _step(self, step: Step, task: Task, numbers: list[Any], run: Run) -> Run:
+        if isinstance(step, Transition):
+            return self.plan.transit(step, task, run)
+        request = self.plan.propose(step, task, run)
+        measured = self.model.measure(
+            self.survey, numbers, request.points, step.order, step.objective
+        )
+        return self.plan.absorb(step, task, run, request, measured)

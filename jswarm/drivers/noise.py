@@ -1,0 +1,117 @@
+"""Choosing and valuing the result of a noisy objective, whose lowest draw is mostly luck.
+
+The search keeps a shortlist of its best draws. Afterwards the first few of them, and centroids of
+more and more of them, race by successive halving (Karnin, Koren and Somekh, 2013). The winner's
+reported value is the mean of new draws that had no part in choosing it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.core import evaluation, ranking
+from jswarm.core.algorithm import Run, Stage
+from jswarm.core.evaluation import Request, Values
+from jswarm.core.problem import Shape, Task
+from jswarm.core.ranking import Ranked
+from jswarm.core.tracing import namespace
+
+_HALVINGS = 4
+_RUNNERS = 2**_HALVINGS
+_CENTROIDS = (2, 4, 8, 16, 32, 64)
+_LARGEST_RESERVE = 8 * _RUNNERS * (_HALVINGS + 1)
+
+
+class Shortlist(NamedTuple):
+    draws: Ranked  # the best so far, in order
+    runners: Array  # (d, runners), the survivors first
+    total: Array  # (runners,), the sum of each one's draws
+    count: Array
+    rounds: Array
+
+
+def reserve(max_evals: Any) -> Any:
+    """How much of the budget to keep back: a quarter, up to a limit, and one if there are two."""
+    xp = namespace(max_evals)
+    return xp.clip(max_evals // 4, xp.minimum(max_evals - 1, 1), _LARGEST_RESERVE).astype(np.int32)
+
+
+def init(shape: Shape) -> Shortlist:
+    places = jnp.zeros((shape.size, _CENTROIDS[-1]), shape.dtype)
+    zeros = jnp.zeros(_RUNNERS, shape.dtype)
+    draws = ranking.unranked(places, shape.n_constraints > 0)
+    return Shortlist(draws, places[:, :_RUNNERS], zeros, zeros, jnp.int32(0))
+
+
+def nominate(shortlist: Shortlist, points: Ranked) -> Shortlist:
+    joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), shortlist.draws, points)
+    best = _order(joined)[: _CENTROIDS[-1]]
+    return shortlist._replace(draws=jax.tree.map(lambda leaf: leaf[..., best], joined))
+
+
+def confirming(shape: Shape, rank: Callable[[Task, Run, Array, Values], Ranked]) -> Stage:
+    def due(task: Task, run: Run) -> Array:
+        return (run.shortlist.rounds * _RUNNERS < task.reserve) & (run.tally.best.fun < jnp.inf)
+
+    def ask(task: Task, run: Run) -> Request:
+        shortlist: Shortlist = run.shortlist
+        runners = jnp.where(shortlist.rounds == 0, _runners(shortlist.draws), shortlist.runners)
+        runners = evaluation.admit(shape, task, runners, confine=False)
+        row = jnp.arange(_RUNNERS, dtype=jnp.int32)
+        runner = row % (_RUNNERS >> _halvings(task, shortlist.rounds))
+        mask = shortlist.rounds * _RUNNERS + row < task.reserve
+        return Request(runners[:, runner], mask, memo=(runners, runner))
+
+    def tell(task: Task, run: Run, request: Request, values: Values) -> Run:
+        shortlist: Shortlist = run.shortlist
+        runners, runner = request.memo
+        drawn = values.fun < jnp.inf
+        total = shortlist.total.at[runner].add(jnp.where(drawn, values.fun, 0))
+        count = shortlist.count.at[runner].add(drawn.astype(shape.dtype))
+        mean = jnp.where(count > 0, total / count, jnp.inf)
+        # The first rows of a batch are the survivors themselves.
+        standing = rank(task, run, request.points, values)._replace(fun=mean)
+
+        before, after = (_halvings(task, shortlist.rounds + n) for n in (0, 1))
+        surviving = jnp.arange(_RUNNERS) < _RUNNERS >> before
+        order = _order(
+            ranking.choose(
+                surviving, standing, ranking.unranked(runners, bool(shape.n_constraints))
+            )
+        )
+        order = jnp.where(after > before, order, jnp.arange(_RUNNERS))
+        afresh = (after == _HALVINGS) & (before < _HALVINGS)
+        total, count = (jnp.where(afresh, 0, sums[order]) for sums in (total, count))
+        shortlist = Shortlist(
+            shortlist.draws, runners[:, order], total, count, shortlist.rounds + 1
+        )
+
+        winner, violations = ranking.take((standing, values.violations), jnp.int32(0))
+        tally = run.tally._replace(
+            best=winner, reported_fun=task.sign * winner.fun, violations=violations
+        )
+        valued = (before == _HALVINGS) & drawn[0]
+        return run._replace(shortlist=shortlist, tally=ranking.choose(valued, tally, run.tally))
+
+    return Stage(due, ask, tell, uses_reserve=True)
+
+
+def _halvings(task: Task, rounds: Array) -> Array:
+    """How often the field has been halved. Each heat, and the final mean, gets an equal share."""
+    heat = task.reserve // (_RUNNERS * (_HALVINGS + 1))
+    return jnp.where(heat > 0, jnp.minimum(rounds // jnp.maximum(heat, 1), _HALVINGS), _HALVINGS)
+
+
+def _runners(draws: Ranked) -> Array:
+    usable = draws.fun < jnp.inf
+    points = jnp.where(usable[None], draws.x, draws.x[:, :1])
+    centroids = jnp.stack([points[:, :count].mean(axis=1) for count in _CENTROIDS], axis=1)
+    return jnp.concatenate([points[:, : _RUNNERS - len(_CENTROIDS)], centroids], axis=1)
+
+
+def _order(points: Ranked) -> Array:
+    return jnp.lexsort([points.fun] if points.excess is None else [points.fun, points.excess])

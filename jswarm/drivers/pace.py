@@ -1,0 +1,19 @@
+"""How many steps of a compiled loop to run before Python gets a turn."""
+
+from jswarm.drivers.engine import SLICE_SECONDS
+
+_LARGEST = 2**24
+
+
+class Pace:
+    """Follows the measured speed. Slicing never changes a result, so neither does this."""
+
+    def __init__(self) -> None:
+        self.steps = 1
+
+    def observe(self, steps: int, seconds: float, used_all: bool) -> None:
+        fitting = max(1, int(steps * SLICE_SECONDS / max(seconds, 1e-6)))
+        if used_all:
+            self.steps = min(fitting, 32 * steps, _LARGEST)
+        elif seconds > SLICE_SECONDS:
+            self.steps = fitting

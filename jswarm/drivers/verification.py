@@ -1,0 +1,136 @@
+"""Checking the user's own derivatives against differences, before a minimizer relies on them.
+
+One probe takes three points on a line, near the best of the first batch. The cheap check probes
+along a random direction. The full one, which also follows a failed cheap one, probes along each
+variable and so can name the entry.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.core import random
+from jswarm.core.algorithm import Run, Stage
+from jswarm.core.evaluation import Request, Values
+from jswarm.core.problem import Shape, Task, typical_range
+from jswarm.core.status import Status
+
+# Counters below zero are not used by methods.
+_KEY_COUNTER = -1
+
+
+class Verification(NamedTuple):
+    variable: Array  # the one to probe next: -1 for the random direction, d once all is well
+    row: Array  # of the worst entry in the last probe
+    supplied: Array
+    estimate: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Verifier:
+    shape: Shape
+    full: bool
+    gradient: bool
+    constraints: tuple[int, ...]
+    hessian: bool
+
+    @classmethod
+    def for_level(cls, shape: Shape, level: str) -> "Verifier | None":
+        """The verifier for a `verify_gradients` level, if there is anything for it to check."""
+        objective, supplied = level in ("on", "objective", "full"), shape.supplied
+        rows = np.flatnonzero(supplied.jacobian) if level in ("on", "constraints", "full") else []
+        verifier = cls(
+            shape,
+            full=level != "on",
+            gradient=objective and supplied.gradient and not shape.noisy,
+            constraints=tuple(map(int, rows)),
+            hessian=objective and supplied.hessian and not shape.noisy,
+        )
+        return verifier if verifier.gradient or verifier.constraints or verifier.hessian else None
+
+    def init(self) -> Verification:
+        zero = jnp.zeros((), self.shape.dtype)
+        return Verification(jnp.int32(0 if self.full else -1), jnp.int32(0), zero, zero)
+
+    def stage(self) -> Stage:
+        return Stage(
+            due=lambda task, run: (
+                (run.verification.variable < self.shape.size) & (run.tally.nfev > 0)
+            ),
+            ask=self._ask,
+            tell=self._tell,
+            order=2 if self.hessian else 1,
+        )
+
+    def complaint(self, found: Any, sign: float) -> str:
+        """The message for a run that ended as WRONG_DERIVATIVE."""
+        label, row = self.shape.layout.label, int(found.row) - self.gradient
+        variable = label(int(found.variable))
+        if row < 0:
+            entry = f"jac is wrong for {variable}"
+        elif row < len(self.constraints):
+            entry = f"the jac of constraint value {self.constraints[row]} is wrong for {variable}"
+            sign = 1
+        else:
+            entry = f"the Hessian is wrong for ({label(row - len(self.constraints))}, {variable})"
+        return (
+            f"{entry}: it gives {sign * found.supplied:.6g} where finite differences give "
+            f"{sign * found.estimate:.6g}; correct it, leave it out, or set verify_gradients='off'"
+        )
+
+    def _ask(self, task: Task, run: Run) -> Request:
+        d, dtype = self.shape.size, self.shape.dtype
+        # The witness is a point of no special kind, where the best one may sit on a kink.
+        x = jnp.where(jnp.isfinite(run.witness.fun), run.witness.x, run.tally.best.x)
+        free = (task.lower < task.upper) & ~self.shape.integer_mask
+        step = jnp.where(free, max(1e-4, np.finfo(dtype).eps ** (1 / 3)), 0).astype(dtype)
+        step *= typical_range(task, x)
+        x = jnp.clip(x, task.lower + step, task.upper - step)
+        share = random.uniform(random.fold(task.key, _KEY_COUNTER), 0, (d,), dtype)
+        anywhere = jnp.where(share < 0.5, share - 1, share)
+        variable = run.verification.variable
+        step *= jnp.where(variable < 0, anywhere, jnp.arange(d) == variable)
+        return Request(jnp.stack([x - step, x, x + step], axis=1), jnp.full(3, (step != 0).any()))
+
+    def _tell(self, task: Task, run: Run, request: Request, values: Values) -> Run:
+        outputs, derivatives = self._checked(values)
+        step = (request.points[:, 2] - request.points[:, 0]) / 2
+        # An entry that is not finite does no harm, and only counts where the probe moves.
+        slopes = jnp.where(step[None, None] != 0, derivatives * step[None, None], 0).sum(axis=2)
+        # Simpson's rule: right slopes integrate to the change in value, to fifth order.
+        supplied = (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
+        estimate = (outputs[2] - outputs[0]) / 2
+        doubt = (
+            1e-3 * jnp.maximum(jnp.abs(supplied), jnp.abs(estimate))
+            + 2 * jnp.abs(outputs[0] - 2 * outputs[1] + outputs[2])
+            + jnp.abs(slopes[0] - 2 * slopes[1] + slopes[2])
+            + 100 * jnp.finfo(step.dtype).eps * jnp.abs(outputs).max(axis=0)
+        )
+        wrong = (jnp.abs(supplied - estimate) > doubt) & values.mask.all()
+        row, variable = jnp.argmax(wrong).astype(jnp.int32), run.verification.variable
+        named = wrong.any() & (variable >= 0)
+        following = jnp.where((variable < 0) & ~wrong.any(), self.shape.size, variable + 1)
+        found = Verification(
+            jnp.where(named, variable, following),
+            row,
+            supplied[row] / step[variable],
+            estimate[row] / step[variable],
+        )
+        halt = jnp.where(named, jnp.int32(Status.WRONG_DERIVATIVE), run.tally.halt)
+        return run._replace(verification=found, tally=run.tally._replace(halt=halt))
+
+    def _checked(self, values: Any) -> tuple[Array, Array]:
+        """The (3, k) outputs whose derivatives the user supplied, and those, as (3, k, d)."""
+        pairs = []
+        if self.gradient:
+            pairs.append((values.fun[:, None], values.gradient[:, None]))
+        if self.constraints:
+            rows = np.array(self.constraints)
+            pairs.append((values.constraints[rows].T, values.jacobian[:, rows]))
+        if self.hessian:
+            pairs.append((values.gradient, values.hessian))
+        outputs, derivatives = (jnp.concatenate(part, axis=1) for part in zip(*pairs, strict=True))
+        return outputs, derivatives
