@@ -35,6 +35,7 @@ class Hosted(NamedTuple):
     plan: Plan
     task: Task
     functions: HostFunctions
+    notice: str | None = None  # a warning to give once the functions have proved to work
 
 
 class _Parts(NamedTuple):

@@ -5,7 +5,6 @@ import functools
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -133,7 +132,7 @@ def _solve(arguments: Arguments) -> Result:
             engine = CompiledEngine(problem.loop, task, problem.numbers, forks)
         else:
             evaluator = stack.enter_context(evaluator_for(problem.functions, arguments.workers))
-            engine = HostEngine(plan, task, problem.functions, evaluator, forks)
+            engine = HostEngine(plan, task, problem.functions, evaluator, forks, problem.notice)
         return supervise(engine, deadline, arguments.callback, arguments.progress, checkpoint)
 
 
@@ -173,13 +172,12 @@ def _assemble(arguments: Arguments) -> Traced | Hosted:
             return assemble_traced(arguments)
         except UntraceableError as error:
             cause = error.__cause__
-            warnings.warn(
-                f"JAX cannot trace the functions ({type(cause).__name__}: "
-                f"{str(cause).partition(chr(10))[0]}), so they run as ordinary Python; pass "
-                "host=True to say so, or write them with jax.numpy for speed",
-                stacklevel=4,
-            )
-    elif not arguments.host:
+        summary = str(cause).partition("\n")[0]
+        return assemble_hosted(arguments)._replace(
+            notice=f"JAX cannot trace the functions ({type(cause).__name__}: {summary}), so they "
+            "run as ordinary Python; pass host=True to say so, or use jax.numpy for speed"
+        )
+    if not arguments.host:
         return trace_or_raise(arguments, "host=False requires")
     return assemble_hosted(arguments)
 

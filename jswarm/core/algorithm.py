@@ -38,7 +38,7 @@ class Stage:
     tell: Callable[[Task, Run, Request, Values], Run]
     order: int = 0  # the highest derivative wanted, where it is exact
     objective: bool = True  # false for the constraints alone, which are not counted or ranked
-    confined: bool = True  # false to let points leave the box
+    confined: bool = True  # false if points are in the box already, or may leave it
     uses_reserve: bool = False  # true after the search, for the evaluations kept back
     iterates: bool = False  # true if it may complete an iteration
 

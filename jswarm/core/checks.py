@@ -1,7 +1,9 @@
 """Checks on arguments and options, whose messages give the name, the value and the remedy."""
 
 import difflib
+import inspect
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +14,14 @@ from jswarm.core.tracing import is_traced, namespace
 
 # Counters are 32-bit, so that they work with JAX's default precision.
 MAX_COUNT = 2**31 - 1
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jswarm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(word: Any, known: Iterable[str]) -> str:

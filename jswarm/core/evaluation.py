@@ -8,6 +8,7 @@ columns, so that loops over them are contiguous.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jswarm.core import ranking
@@ -16,7 +17,7 @@ from jswarm.core.problem import Shape, Task
 
 class Request(NamedTuple):
     points: Array  # (d, n)
-    mask: Array  # (n,), false for the points that only fill the batch
+    mask: Any  # (n,), false for the points that only fill the batch; NumPy if it is constant
     memo: Any = None  # anything that the stage wants back with the values
 
 
@@ -82,12 +83,20 @@ def clip(x: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(x < upper, x, upper)
 
 
+def sums(terms: list[Array]) -> list[Array]:
+    """Several sums over the first axis, in one pass."""
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+
+
 def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32)
 
 
-def first(mask: Array, limit: Array) -> Array:
+def first(mask: Any, limit: Array) -> Array:
     """`mask` with only its first `limit` true entries."""
+    if isinstance(mask, np.ndarray):
+        return mask & (np.cumsum(mask, dtype=np.int32) <= limit)
     return lax.cond(
         count(mask) <= limit,
         lambda: mask,
@@ -151,13 +160,14 @@ def empty_tally(shape: Shape, x: Array, halt: Array) -> Tally:
 
 
 def count_in(tally: Tally, values: Values) -> Tally:
-    evaluated = count(values.mask & ~values.skipped)
+    masks = (values.mask & ~values.skipped, values.failed, values.skipped)
+    evaluated, failed, skipped = sums([mask.astype(jnp.int32) for mask in masks])
     differentiated = values.gradient is not None or values.jacobian is not None
     return tally._replace(
         nfev=tally.nfev + evaluated,
         njev=tally.njev + evaluated if differentiated else tally.njev,
-        n_failed=tally.n_failed + count(values.failed),
-        n_skipped=tally.n_skipped + count(values.skipped),
+        n_failed=tally.n_failed + failed,
+        n_skipped=tally.n_skipped + skipped,
     )
 
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jswarm.core import storage
+from jswarm.core import checks, storage
 from jswarm.core.algorithm import Method
 from jswarm.core.host_functions import Table
 from jswarm.core.problem import Task
@@ -80,7 +79,7 @@ class Checkpoint:
             if not self._warned:
                 self._warned = True
                 message = f"{error.strerror}; the run goes on, and will try again"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                checks.warn(message, RuntimeWarning)
 
     def _mismatch(self, difference: str) -> ValueError:
         return ValueError(

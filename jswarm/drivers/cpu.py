@@ -1,5 +1,6 @@
 """Tuning for CPUs. None of it reaches another device, or a user's own `jit`."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -40,8 +41,18 @@ def runs_as_one_kernel(traced: Any) -> bool:
 
 def jit(function: Callable) -> Any:
     """`jax.jit`, tuned if the device is a CPU."""
-    options = {"xla_cpu_prefer_vector_width": 512} if is_default() else None
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=_options() if is_default() else None)
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    """Wide vectors, unless a later XLA no longer knows the option."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def _parts(name: str) -> list[str]:

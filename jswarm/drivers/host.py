@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jswarm.core import checks
 from jswarm.core.algorithm import Run, Stage
 from jswarm.core.evaluation import Measured, Request
 from jswarm.core.host_functions import HostFunctions, Table
@@ -42,11 +43,18 @@ _step_for = functools.lru_cache(maxsize=256)(_Step)
 
 class HostEngine(Engine):
     def __init__(
-        self, plan: Plan, task: Task, functions: HostFunctions, evaluator: Evaluator, forks: bool
+        self,
+        plan: Plan,
+        task: Task,
+        functions: HostFunctions,
+        evaluator: Evaluator,
+        forks: bool,
+        notice: str | None = None,
     ) -> None:
         super().__init__(plan, task, forks)
         self.functions = functions
         self._evaluator = evaluator
+        self._notice = notice
         self._steps = [_step_for(self.plan, index) for index in range(len(self.plan.steps))]
         self._opened: tuple[Run, Request, Job] | None = None
 
@@ -56,6 +64,10 @@ class HostEngine(Engine):
             job = self.open()
             if job is not None:
                 self._evaluator.work(job, deadline)
+                if self._notice:
+                    # Not earlier: a plain bug stops tracing too, and should come as itself alone.
+                    notice, self._notice = self._notice, None
+                    checks.warn(notice)
                 if len(job.waiting()):
                     return
             self.complete()

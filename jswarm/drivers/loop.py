@@ -30,11 +30,8 @@ class Loop:
     def advance(
         self, phases: tuple[Cycle, ...], task: Task, numbers: list[Any], run: Run, fuel: Array
     ) -> Run:
-        """Run the phases in order, for at most `fuel` steps."""
-        carry = run, fuel
-        for phase in phases:
-            carry = self._repeat(phase, task, numbers, carry)
-        return carry[0]
+        """Run the phases in turn until none is due, for at most `fuel` steps."""
+        return self._repeat(phases, task, numbers, (run, fuel))[0]
 
     def _repeat(
         self, member: Cycle | Step, task: Task, numbers: list[Any], carry: tuple[Run, Array]

@@ -129,9 +129,9 @@ class Plan:
         """The stage's request, in the box and within the budget."""
         request = stage.ask(task, run)
         points = evaluation.admit(self.shape, task, request.points, stage.confined)
-        mask = request.mask
+        mask = jnp.asarray(request.mask)
         if stage.objective and not stage.uses_reserve:
-            mask = evaluation.first(mask, task.max_evals - run.tally.nfev)
+            mask = evaluation.first(request.mask, task.max_evals - run.tally.nfev)
         return request._replace(points=points, mask=mask)
 
     def absorb(

@@ -34,11 +34,12 @@ class SwarmAlgorithm(Algorithm):
             tell=self._tell_start,
             confined=not (self.structure.warm and self.structure.boundary == "ignore"),
         )
+        may_stray = self.structure.roams or self.structure.subswarms or self.shape.integers
         fly = Stage(
             due=self._flying,
             ask=lambda task, run: iteration.ask(self.structure, task, run.state),
             tell=self._tell,
-            confined=self.structure.boundary != "ignore",
+            confined=self.structure.boundary != "ignore" and bool(may_stray),
             iterates=True,
         )
         return (start,), (fly, *(self._coupling.steps() if self._coupling else ()))
@@ -140,7 +141,8 @@ class SwarmAlgorithm(Algorithm):
         return run._replace(state=state)
 
     def _tell(self, task: Task, run: Run, request: Request, values: Values) -> Run:
-        state = iteration.absorb(self.structure, task, run.state, request, values)
+        room = task.max_evals - run.tally.nfev
+        state = iteration.absorb(self.structure, task, run.state, request, values, room)
         if self._coupling:
             return run._replace(state=self._coupling.move_or_wait(task, run.state, state))
         return run._replace(state=iteration.advance(self.structure, task, state))

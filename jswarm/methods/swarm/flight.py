@@ -28,7 +28,15 @@ def launch(structure: Structure, task: Task, key: Array) -> Flock:
     positions = scatter(task, key, Stream.POSITION, structure.particles)
     no = jnp.zeros(structure.particles, bool)
     weights = _draw_weights(structure, key, task.options.weight_start)
-    return Flock(positions, jnp.zeros_like(positions), weights, ~no, no, no, no)
+    return Flock(
+        positions=clip(positions, task.lower[:, None], task.upper[:, None]),
+        velocities=jnp.zeros_like(positions),
+        weights=weights,
+        relaunched=~no,
+        forgets=no,
+        outside=no if structure.boundary == "floating" else None,
+        near=no if structure.caps_resets else None,
+    )
 
 
 def distance_unit(task: Task) -> Array:
@@ -49,21 +57,27 @@ def move(
 ) -> Move:
     """One move of every particle, towards its memory and its column of `leaders`."""
     settings: Settings = task.options
-    velocities = _accelerate(structure, task, key, flock, memories, leaders, social)
-    # Without the barrier, XLA computes the velocities again in every kernel that reads them.
-    velocities = lax.optimization_barrier(velocities)
+
+    def accelerate() -> Array:
+        return _accelerate(structure, task, key, flock, memories, leaders, social)
+
+    # The cap is always positive. But XLA stores what a branch returns, where on a CPU it would
+    # otherwise compute the velocities again in every kernel that reads them.
+    velocities = lax.platform_dependent(
+        cpu=lambda: lax.cond(settings.max_velocity > 0, accelerate, lambda: flock.velocities),
+        default=accelerate,
+    )
     positions = flock.positions + velocities
 
     offset = _displacement(structure, task, leaders, positions)
     terms = [offset**2, (offset * (1 / distance_unit(task))[:, None]) ** 2]
     if structure.boundary in ("floating", "reset"):
         terms.append(_beyond(task, positions).astype(offset.dtype))
-    squared, scaled, *beyond = _column_sums(terms)
+    squared, scaled, *beyond = evaluation.sums(terms)
     near = scaled < settings.distance_tolerance**2
     converged = evaluation.first(near, resets_left) if structure.caps_resets else near
 
-    outside = beyond[0] > 0 if beyond else jnp.zeros_like(near)
-    relaunched = converged | outside if structure.boundary == "reset" else converged
+    relaunched = converged | (beyond[0] > 0) if structure.boundary == "reset" else converged
     moved = Flock(
         positions=_confine(structure, task, key, positions, relaunched),
         velocities=velocities,
@@ -75,12 +89,13 @@ def move(
             ),
         ),
         relaunched=relaunched,
-        forgets=converged | (flock.forgets & flock.outside),
-        outside=outside & ~relaunched,
-        near=near & ~converged,
+        forgets=converged,
+        outside=(beyond[0] > 0) & ~converged if structure.boundary == "floating" else None,
+        near=near & ~converged if structure.caps_resets else None,
     )
-    counts = [(near & ~flock.near).astype(jnp.int32), converged.astype(jnp.int32)]
-    total, arrivals, resets = _column_sums([squared, *counts])
+    arrived = near if flock.near is None else near & ~flock.near
+    counts = [arrived.astype(jnp.int32), converged.astype(jnp.int32)]
+    total, arrivals, resets = evaluation.sums([squared, *counts])
     return Move(moved, jnp.sqrt(total / structure.particles), arrivals, resets)
 
 
@@ -90,7 +105,7 @@ def place(structure: Structure, task: Task, key: Array, flock: Flock, positions:
     positions = jnp.where(free & jnp.isfinite(positions), positions, flock.positions)
     outside = _beyond(task, positions).any(axis=0)
     if structure.boundary == "floating":
-        return flock._replace(positions=positions, outside=outside)
+        return flock._replace(positions=positions, outside=outside, forgets=flock.forgets & ~outside)
     relaunched = outside & (structure.boundary == "reset")
     weights = _draw_weights(structure, key, task.options.weight_reset)
     return flock._replace(
@@ -143,13 +158,12 @@ def _confine(
     structure: Structure, task: Task, key: Array, positions: Array, relaunched: Array
 ) -> Array:
     lower, upper = task.lower[:, None], task.upper[:, None]
-    if structure.boundary == "fixed":
-        positions = clip(positions, lower, upper)
-    elif structure.boundary == "hyperspherical":
+    if structure.boundary == "hyperspherical":
         wrapped = positions - _whole_widths(task, positions - lower, 0.0)
         positions = jnp.where(_beyond(task, positions), wrapped, positions)
     anywhere = scatter(task, key, Stream.POSITION, structure.particles)
-    return jnp.where(relaunched[None], anywhere, positions)
+    positions = jnp.where(relaunched[None], anywhere, positions)
+    return positions if structure.roams else clip(positions, lower, upper)
 
 
 def _beyond(task: Task, positions: Array) -> Array:
@@ -159,9 +173,3 @@ def _beyond(task: Task, positions: Array) -> Array:
 def _draw_weights(structure: Structure, key: Array, span: WeightRange) -> Array:
     share = random.uniform(key, Stream.WEIGHT, (structure.particles,), structure.shape.dtype)
     return span.low + (span.high - span.low) * share
-
-
-def _column_sums(terms: list[Array]) -> list[Array]:
-    """Several sums over the first axis, in one pass."""
-    zeros = [jnp.zeros((), term.dtype) for term in terms]
-    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))

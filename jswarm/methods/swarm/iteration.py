@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jswarm.core import evaluation, random, ranking
@@ -45,7 +46,7 @@ def ask_start(structure: Structure, task: Task, state: State) -> Request:
         ranked = memory.rank_memories(structure, task, scales, state.memory)
         memories = ranking.take(memories, ranking.best_index(ranked))[:, None]
     points = jnp.concatenate([task.starts, _centre(task), memories], axis=1)
-    return Request(points, jnp.ones(points.shape[1], bool))
+    return Request(points, np.ones(points.shape[1], bool))
 
 
 def tell_start(
@@ -78,18 +79,18 @@ def tell_start(
 
 
 def ask(structure: Structure, task: Task, state: State) -> Request:
-    points, mask = state.flock.positions, ~state.flock.outside
-    if structure.boundary != "floating":
-        mask = jnp.ones_like(mask)
+    points, outside = state.flock.positions, state.flock.outside
     if structure.subswarms:
         extra = islands.subswarms(structure, task, iteration_key(task, state), state.leaders)
         points = jnp.concatenate([points, extra], axis=1)
-        mask = jnp.append(mask, jnp.ones(extra.shape[1], bool))
+    if outside is None:
+        return Request(points, np.ones(points.shape[1], bool), memo=np.int32(points.shape[1]))
+    mask = ~jnp.pad(outside, (0, points.shape[1] - len(outside)))
     return Request(points, mask, memo=evaluation.count(mask))
 
 
 def absorb(
-    structure: Structure, task: Task, state: State, request: Request, values: Values
+    structure: Structure, task: Task, state: State, request: Request, values: Values, room: Array
 ) -> State:
     """Update the memories, the leaders and the counters from an iteration's values."""
     settings: Settings = task.options
@@ -99,7 +100,7 @@ def absorb(
     leaders = ranking.better_of(islands.best_of_each(structure, ranked), state.leaders)
     counters = state.counters._replace(
         static=state.counters.static + 1,
-        cut_short=evaluation.count(values.mask) < request.memo,
+        cut_short=room < request.memo,
     )
     state = adopt(task, state._replace(memory=memories, counters=counters), leaders)
     if structure.adaptive and structure.constrained:
@@ -123,7 +124,7 @@ def improves(task: Task, new: Ranked, old: Ranked) -> Array:
 def adopt(task: Task, state: State, leaders: Ranked) -> State:
     """Take new leaders; a better best point restarts the counts that belong to the old one."""
     improved = improves(task, islands.overall(leaders), islands.overall(state.leaders))
-    counters = state.counters
+    counters, near = state.counters, state.flock.near
     return state._replace(
         leaders=leaders,
         counters=counters._replace(
@@ -131,7 +132,7 @@ def adopt(task: Task, state: State, leaders: Ranked) -> State:
             converged=jnp.where(improved, 0, counters.converged),
             improvements=counters.improvements + improved,
         ),
-        flock=state.flock._replace(near=state.flock.near & ~improved),
+        flock=state.flock._replace(near=None if near is None else near & ~improved),
         repelling=state.repelling & ~improved,
     )
 

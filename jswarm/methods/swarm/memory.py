@@ -15,7 +15,7 @@ SIGNIFICANT_CHANGE = 10.0
 
 def penalty_weight(weights: Array) -> Array:
     """The manuals' phi(w), which must grow as a particle's weight falls."""
-    return 1 / jnp.maximum(weights, 0.01) ** 2
+    return 1 / jnp.maximum(weights, 0.01)
 
 
 def violation_norm(structure: Structure, violations: Array, scales: Scales) -> Array:
@@ -73,7 +73,7 @@ def remember(
         better |= old_norm - norm > task.options.constraint_superiority
     else:
         better = new.fun < old.fun
-    return ranking.choose(better | (flock.forgets & ~flock.outside), new, old)
+    return ranking.choose(better | flock.forgets, new, old)
 
 
 def unit_scales(structure: Structure, task: Task) -> Scales:
@@ -82,7 +82,7 @@ def unit_scales(structure: Structure, task: Task) -> Scales:
 
 
 def measure_scales(task: Task, memory: Memory, best_fun: Array, fallback: Scales) -> Scales:
-    """The scales that the memories suggest; `fallback` where they are all zero or scaling is off."""
+    """The scales that the memories suggest; `fallback` where they are zero or scaling is off."""
     settings: Settings = task.options
     sizes = jnp.abs(jnp.append(memory.fun, best_fun))
     finite = sizes < jnp.inf

@@ -55,6 +55,11 @@ class Structure:
         return self.shape.n_constraints > 0
 
     @property
+    def roams(self) -> bool:
+        """Whether a particle's position may lie outside the box."""
+        return self.boundary in ("floating", "ignore")
+
+    @property
     def island_of(self) -> np.ndarray:
         """Each particle's island: neighbouring runs, whose lengths differ by at most one."""
         return np.arange(self.particles) * self.islands // self.particles
@@ -120,8 +125,8 @@ class Flock(NamedTuple):
     weights: Array  # (n,)
     relaunched: Array  # (n,), placed at random, so the velocity is yet to be drawn
     forgets: Array  # (n,), reset on converging, so the next value replaces the memory
-    outside: Array  # (n,), floating beyond the box
-    near: Array  # (n,), already counted as converged
+    outside: Array | None  # (n,), floating beyond the box
+    near: Array | None  # (n,), counted as converged, but not reset
 
 
 class Scales(NamedTuple):

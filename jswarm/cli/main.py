@@ -1,0 +1,134 @@
+"""Arguments, messages and exit codes of the command line."""
+
+import argparse
+import contextlib
+import os
+import sys
+import sysconfig
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+
+import jswarm
+from jswarm.cli import output
+from jswarm.cli.config import read_config, solver_for
+
+SUCCEEDED, UNSUCCESSFUL, MISTAKE, INTERRUPTED = 0, 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(MISTAKE, f"jswarm: {message}; see {self.prog} --help\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            return _run(arguments)
+        except KeyboardInterrupt:
+            _say("interrupted")
+            return INTERRUPTED
+        except Exception as error:
+            if arguments.traceback:
+                raise
+            _say(_explain(error, arguments.config))
+            return MISTAKE
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jswarm", description="Global optimization in JAX.")
+    parser.add_argument("--version", action="version", version=f"jswarm {jswarm.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    summary = "solve the problem that a config describes"
+    run = commands.add_parser(
+        "run",
+        help=summary,
+        description=summary,
+        epilog="Exit codes: 0 success, 1 no success, 2 a mistake, 130 interrupted.",
+    )
+    run.add_argument("config", type=Path, metavar="CONFIG.toml")
+    run.add_argument("--seed", type=int, help="replace the config's seed")
+    run.add_argument("--json", action="store_true", help="print the result as JSON")
+    run.add_argument("--out", type=Path, metavar="FILE", help="save the result, for jswarm.load")
+    run.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="save the run as it goes, or resume it"
+    )
+    run.add_argument("--traceback", action="store_true", help="show an error's full traceback")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    table = read_config(arguments.config)
+    _check_out(arguments)
+    _configure_jax(table["dtype"])
+    overrides: dict[str, Any] = {"checkpoint": arguments.checkpoint, "progress": sys.stderr.isatty()}
+    if arguments.seed is not None:
+        overrides["seed"] = arguments.seed
+    try:
+        # Whatever the user's code prints must not spoil the JSON.
+        with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+            result = solver_for(table, arguments.config.parent)(**overrides)
+    except BaseException as error:
+        so_far = getattr(error, "result", None)
+        if isinstance(so_far, jswarm.Result) and so_far.nfev:
+            _deliver(so_far, arguments)
+        raise
+    _deliver(result, arguments)
+    return SUCCEEDED if result.success else UNSUCCESSFUL
+
+
+def _deliver(result: jswarm.Result, arguments: argparse.Namespace) -> None:
+    print(output.as_json(result) if arguments.json else output.as_text(result), flush=True)
+    if arguments.out:
+        result.save(arguments.out)
+
+
+def _check_out(arguments: argparse.Namespace) -> None:
+    """Find out before the search that its result could not be saved."""
+    if arguments.out is None:
+        return
+    out = arguments.out.expanduser().resolve()
+    if out.is_dir() or not os.access(out.parent, os.W_OK):
+        raise ValueError(f"--out {arguments.out} must be a file in a folder that can be written")
+    for other in filter(None, (arguments.config, arguments.checkpoint)):
+        if out == other.expanduser().resolve():
+            raise ValueError(f"--out {arguments.out} would overwrite {other}; use another name")
+
+
+def _configure_jax(dtype: str) -> None:
+    """The command owns its process, so unlike the library it may set JAX's options."""
+    # Constants in the user's file then have the run's precision too.
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jswarm"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _explain(error: Exception, config: Path) -> str:
+    """An error with its place: the user's own file and line if it arose there."""
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}: {error.msg}"
+    ours = (*sysconfig.get_paths().values(), str(Path(jswarm.__file__).parent), "<")
+    ours = tuple(path for path in ours if path != sysconfig.get_path("data"))
+    theirs = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
+    if theirs:
+        return f"{theirs[-1].filename}, line {theirs[-1].lineno}: {type(error).__name__}: {error}"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror)
+    return f"{config}: {error}"
+
+
+def _say(message: str) -> None:
+    first_paragraph = message.strip().split("\n\n")[0]
+    print("jswarm:", " ".join(first_paragraph.split()), file=sys.stderr)

@@ -1,0 +1,50 @@
+"""A result as text for people, or as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from jswarm import Result
+
+_COUNTS = ("nfev", "njev", "nit", "n_failed", "seed")
+
+
+def as_text(result: Result) -> str:
+    rows = {"fun": _numbers(result.fun)}
+    named = result.x if isinstance(result.x, dict) else {"": result.x}
+    rows |= {f"x {name}": _numbers(value) for name, value in named.items()}
+    if result.violation or not result.feasible:
+        verdict = "within tolerance" if result.feasible else "infeasible"
+        rows["violation"] = f"{result.violation:.3g} ({verdict})"
+    rows["evaluations"] = f"{result.nfev}" + (f" ({result.n_failed} failed)" * bool(result.n_failed))
+    rows |= {"iterations": str(result.nit), "seed": str(result.seed)}
+    rows["status"] = f"{result.status.name}: {result.message}"
+    width = max(map(len, rows))
+    return "\n".join(f"{name:<{width}}  {value}" for name, value in rows.items())
+
+
+def as_json(result: Result) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    names = ("x", "fun", "success", "feasible", "violation", "message", *_COUNTS, "history")
+    content = {name: getattr(result, name) for name in names}
+    return json.dumps(_plain(content | {"status": result.status.name}), allow_nan=False)
+
+
+def _numbers(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name}: {_numbers(item)}" for name, item in value.items()) + "}"
+    if np.ndim(value):
+        return "[" + ", ".join(map(_numbers, value)) + "]"
+    return f"{value:.{min(np.finfo(value.dtype).precision + 1, 10)}g}"
+
+
+def _plain(node: Any) -> Any:
+    if isinstance(node, np.ndarray | np.generic):
+        node = node.tolist()
+    if isinstance(node, dict):
+        return {name: _plain(item) for name, item in node.items()}
+    if isinstance(node, list):
+        return [_plain(item) for item in node]
+    return None if isinstance(node, float) and not math.isfinite(node) else node
