@@ -1,4 +1,4 @@
-"""Forward differences that stay in the box, for a batch of points."""
+"""Forward and central differences that stay in the box, for a batch of points."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +21,12 @@ def neighbours(x: Array, goal: Goal, lower: Array, upper: Array, precision: Arra
     return jnp.where(goal.lower < goal.upper, moved, x)
 
 
+def opposite(x: Array, moved: Array, lower: Array, upper: Array) -> Array:
+    """The same steps the other way; a variable with no room for that stays put."""
+    mirrored = x - (moved - x)
+    return jnp.where((lower <= mirrored) & (mirrored <= upper), mirrored, x)
+
+
 def stencil(x: Array, moved: Array) -> Array:
     """The (d, d) points whose column i is `x` with variable i moved."""
     return jnp.where(jnp.eye(len(x), dtype=bool), moved[:, None], x[:, None])
@@ -30,3 +36,9 @@ def slopes(x: Array, moved: Array, centre: Array, around: Array) -> Array:
     """The (k, d) differences of k functions, from their values at `x` and on the stencil."""
     step = (moved - x)[None]
     return jnp.where(step != 0, (around - centre[:, None]) / jnp.where(step != 0, step, 1), 0)
+
+
+def central(forward: Array, backward: Array, has_backward: Array) -> Array:
+    """The mean of the slopes on the two sides, or the only one that is usable."""
+    mean = jnp.where(jnp.isfinite(forward), (forward + backward) / 2, backward)
+    return jnp.where(has_backward & jnp.isfinite(backward), mean, forward)

@@ -47,6 +47,8 @@ class SearchState(NamedTuple):
     step: Array
     samples: Sample | None  # held while their differences are taken
     differencing: Array  # the lanes that want them
+    central: Array  # whether each stencil is followed by its mirror image
+    mirrored: Array  # whether that comes next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +74,12 @@ class Search:
         reach: Array,
         effort: Effort,
         precision: Array,
+        central: Array | bool = False,
     ) -> SearchState:
-        """Start the `active` lanes at the columns of `starts`, each kept within `reach` of it."""
+        """Start the `active` lanes at the columns of `starts`, each kept within `reach` of it.
+
+        `central` differences cost twice as much, and are not biased by curvature.
+        """
         starts = evaluation.admit(self.shape, task, starts)
         reach = jnp.where(self.shape.integer_mask[:, None], 0, reach)
         lower = jnp.maximum(task.lower[:, None], starts - reach)
@@ -94,6 +100,8 @@ class Search:
             step=jnp.asarray(_TRIAL),
             samples=self._blank_samples() if self._takes_differences else None,
             differencing=jnp.zeros_like(active),
+            central=jnp.asarray(central),
+            mirrored=jnp.asarray(False),
         )
 
     def running(self, search: SearchState) -> Array:
@@ -216,27 +224,32 @@ class Search:
             x,
             search.goals,
         )
+        opposite = differences.opposite(x, moved, task.lower[None], task.upper[None])
+        moved = jnp.where(search.mirrored, opposite, moved)
         points = jnp.moveaxis(self._each(differences.stencil, x, moved), 0, 1)
         mask = search.differencing[:, None] & (moved != x)
         return Request(points.reshape(self.shape.size, -1), mask.ravel(), memo=moved)
 
     def _absorb_stencil(self, search: SearchState, request: Request, values: Values) -> SearchState:
         samples: Any = search.samples
+        x, moved = search.minimizers.trial, request.memo
 
-        def slopes(centre: Array, around: Array) -> Array:
+        def slopes(centre: Array, around: Array, earlier: Array) -> Array:
             around = around.reshape(len(around), self.lanes, self.shape.size).swapaxes(0, 1)
-            return self._each(
-                differences.slopes, search.minimizers.trial, request.memo, centre, around
-            )
+            found = self._each(differences.slopes, x, moved, centre, around)
+            both = differences.central(earlier, found, (moved != x)[:, None])
+            return jnp.where(search.mirrored, both, found)
 
         if self._differences_objective:
-            gradient = slopes(samples.fun[:, None], values.fun[None])[:, 0]
-            samples = samples._replace(gradient=gradient)
+            gradient = slopes(samples.fun[:, None], values.fun[None], samples.gradient[:, None])
+            samples = samples._replace(gradient=gradient[:, 0])
         if self.minimizer.constrained:
             exact = np.array(self.shape.exact.jacobian, bool)[None, :, None]
-            estimate = slopes(samples.constraints, values.constraints)
+            estimate = slopes(samples.constraints, values.constraints, samples.jacobian)
             samples = samples._replace(jacobian=jnp.where(exact, samples.jacobian, estimate))
-        return search._replace(samples=samples, step=jnp.asarray(_UPDATE))
+        mirrored = search.central & ~search.mirrored
+        step = jnp.where(mirrored, _STENCIL, _UPDATE)
+        return search._replace(samples=samples, mirrored=mirrored, step=step)
 
     def _update(self, search: SearchState, samples: Sample) -> SearchState:
         def update(state: Any, goal: Goal, sample: Sample, active: Array) -> Any:
