@@ -7,11 +7,13 @@ from jswarm.core.box import Box
 from jswarm.core.constraints import Constraint
 from jswarm.core.result import Result, load
 from jswarm.core.status import Status
+from jswarm.methods.auto import Auto
 from jswarm.methods.swarm import Swarm
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Auto",
     "Box",
     "Constraint",
     "Result",

@@ -9,9 +9,10 @@ from jswarm.core import checks, storage
 from jswarm.core.algorithm import Method
 from jswarm.core.tracing import is_traced
 from jswarm.drivers.workers import check_workers
+from jswarm.methods.auto import Auto
 from jswarm.methods.swarm import Swarm
 
-METHODS: dict[str, Callable[[], Method]] = {"swarm": Swarm}
+METHODS: dict[str, Callable[[], Method]] = {"auto": Auto, "swarm": Swarm}
 DEFAULT_METHOD = "swarm"
 
 _NEED_HOST_MODE = ("workers", "skip_infeasible", "noisy", "catch")

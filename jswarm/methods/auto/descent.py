@@ -1,0 +1,132 @@
+"""The descent that finishes every search, and what is made of its outcome."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm.core import ranking
+from jswarm.core.algorithm import Cycle, Run, Transition
+from jswarm.core.problem import Shape, Task
+from jswarm.core.ranking import Ranked
+from jswarm.local.search import Effort, Search
+from jswarm.methods.auto import minima, sampling, schedule
+from jswarm.methods.auto.exploration import Due, rank
+from jswarm.methods.auto.schedule import Kind
+from jswarm.methods.auto.state import State, Step
+
+# A population's outcome counts for as much as this many descents from samples.
+POPULATION_VOTES = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    shape: Shape
+    search: Search | None
+
+    def steps(self, due: Due) -> Cycle:
+        if self.search is None:
+            return (Transition(due(Step.DESCEND), self._conclude),)
+        descending = due(Step.DESCENDING)
+        return (
+            Transition(due(Step.DESCEND), self._begin),
+            self.search.steps(descending, rank),
+            Transition(
+                lambda task, run: descending(task, run) & ~run.state.search.active[0],
+                self._conclude,
+            ),
+        )
+
+    def iterations(self, state: State) -> Array:
+        """Those of all descents so far."""
+        if state.search is None:
+            return state.descent_steps
+        return state.descent_steps + state.search.minimizers.iterations[0]
+
+    @property
+    def _max_iterations(self) -> int:
+        return 200 + 20 * self.shape.size
+
+    def _begin(self, task: Task, run: Run) -> Run:
+        assert self.search is not None
+        state: State = run.state
+        dtype, t = self.shape.dtype, task.options.tuning
+        eps = float(jnp.finfo(dtype).eps)
+        # A descent only has to tell minima apart. The best one is then polished.
+        tolerance = jnp.where(state.polishing, eps**0.75, jnp.maximum(t.tol, eps**0.6)).astype(
+            dtype
+        )
+        minor_iterations = max(30, 3 * (self.shape.size + self.shape.n_constraints))
+        search = self.search.begin(
+            task,
+            starts=state.found.x[:, None],
+            active=(state.found.fun < jnp.inf)[None],
+            reach=jnp.asarray(jnp.inf, dtype),
+            effort=Effort(jnp.int32(self._max_iterations), jnp.int32(minor_iterations), tolerance),
+            precision=jnp.where(state.polishing, eps**t.prec, eps).astype(dtype),
+            central=state.polishing,
+        )
+        state = state._replace(
+            step=jnp.int32(Step.DESCENDING), descent_steps=self.iterations(state), search=search
+        )
+        return run._replace(state=state)
+
+    def _outcome(self, state: State) -> tuple[Ranked, Array]:
+        """Where the search ended, and whether a descent led there and could go no further."""
+        if state.search is None:
+            return state.found, jnp.asarray(False)
+        end = ranking.take(state.search.best, jnp.int32(0))
+        converged = state.search.minimizers.iterations[0] < self._max_iterations
+        return ranking.better_of(end, state.found), ranking.precedes(end, state.found) & converged
+
+    def _conclude(self, task: Task, run: Run) -> Run:
+        state: State = run.state
+        agenda, best = state.agenda, run.tally.best
+        outcome, descended = self._outcome(state)
+        feasible = minima.is_feasible(outcome)
+        sampled = (agenda.kind == Kind.SAMPLE) & ~state.polishing
+        evolved = (agenda.kind >= Kind.EVOLVE) & ~state.polishing
+
+        # Samples alone agree on any plateau, and give up on feasibility too easily.
+        weight = (sampled & descended & feasible) + POPULATION_VOTES * evolved.astype(jnp.int32)
+        consensus, record = minima.vote(
+            state.consensus, state.window, outcome, weight, sampled | evolved
+        )
+        resolution = minima.resolution(consensus, outcome)
+        listed = minima.add(state.minima, state.window, outcome, resolution, sampled | evolved)
+        is_minimum = feasible & (descended | (agenda.kind > Kind.SAMPLE))
+
+        # A best point that no search accounts for was placed by the user.
+        placed = ranking.precedes(best, outcome) & ranking.precedes(best, state.accounted)
+        polishes = (record & ~state.polishing) | placed
+        improved = record | (state.polishing & (agenda.kind == Kind.SCAN))
+        agenda = agenda._replace(
+            idle=jnp.where(sampled, jnp.where(descended, 0, agenda.idle + 1), agenda.idle)
+        )
+        following = schedule.following(
+            self.shape,
+            task,
+            run.tally,
+            agenda,
+            improved,
+            consensus.votes >= task.options.tuning.refine_votes,
+        )
+        searches = state.searches + ~state.polishing
+        anchor = jnp.where(
+            run.tally.all_failed, state.window.lower + state.window.width / 2, best.x
+        )
+        zoom = jnp.exp2((1 + 2 * (searches % 4)).astype(self.shape.dtype))
+        nowhere = ranking.unranked(best.x, self.shape.n_constraints > 0)
+        return run._replace(
+            state=state._replace(
+                step=jnp.where(polishes, jnp.int32(Step.DESCEND), following.kind),
+                agenda=ranking.choose(polishes, agenda, following),
+                window=sampling.window_around(task, anchor, zoom),
+                searches=searches,
+                found=ranking.choose(polishes, best, nowhere),
+                polishing=polishes,
+                accounted=best,
+                consensus=consensus,
+                minima=ranking.choose(is_minimum, listed, state.minima),
+            )
+        )

@@ -1,0 +1,198 @@
+"""The global searches as stages. Each ends by handing its best point to a descent."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm.core import evaluation, random, ranking
+from jswarm.core.algorithm import Cycle, Run, Stage, Transition
+from jswarm.core.evaluation import Request, Values
+from jswarm.core.problem import Shape, Task
+from jswarm.core.ranking import Ranked
+from jswarm.methods.auto import minima, sampling, scan, schedule, standing
+from jswarm.methods.auto.adaptation import MAX_BATCHES, Adaptation
+from jswarm.methods.auto.evolution import Evolution
+from jswarm.methods.auto.sampling import SAMPLE_SIZE, Stream
+from jswarm.methods.auto.state import State, Step
+
+Due = Callable[..., Callable[[Task, Run], Array]]
+
+# A sample takes at most this share of a small budget.
+_SAMPLES_IN_BUDGET = 6
+
+
+def rank(task: Task, run: Run, points: Array, values: Values) -> Ranked:
+    """The order in which the driver ranks results."""
+    if not len(values.violations):
+        return Ranked(points, values.fun, None)
+    feasible = jnp.all(values.violations <= task.limits.tol[:, None], axis=0)
+    return Ranked(points, values.fun, values.excess(feasible, values.violations.max(axis=0)))
+
+
+def widened(points: Array, count: int) -> Array:
+    """The columns of `points`, repeated until there are `count`."""
+    return jnp.tile(points, (1, -(-count // points.shape[1])))[:, :count]
+
+
+@dataclasses.dataclass(frozen=True)
+class Exploration:
+    shape: Shape
+    evolution: Evolution
+    adaptation: Adaptation
+
+    def sampling(self, due: Due) -> Cycle:
+        """Samples, and also the points that the user places, x0 first of all."""
+        return (
+            Stage(
+                due(Step.SAMPLE, placed=True), self._ask_sample, self._tell_sample, iterates=True
+            ),
+        )
+
+    def scanning(self, due: Due) -> Cycle:
+        return (Stage(due(Step.SCAN), self._ask_line, self._tell_line, iterates=True),)
+
+    def evolving(self, due: Due) -> Cycle:
+        return (
+            Transition(due(Step.EVOLVE), self._begin_evolution),
+            Stage(due(Step.EVOLVING), self._ask_trials, self._tell_trials, iterates=True),
+        )
+
+    def adapting(self, due: Due) -> Cycle:
+        return (
+            Transition(due(Step.REFINE, Step.RESTART), self._begin_adaptation),
+            Stage(due(Step.ADAPTING), self._ask_offspring, self._tell_offspring, iterates=True),
+        )
+
+    def _ask_sample(self, task: Task, run: Run) -> Request:
+        state: State = run.state
+        count = len(state.placed)
+        shares = sampling.latin_hypercube(_key(task, state), self.shape.size, self.shape.dtype)
+        column = jnp.arange(count)
+        # With many variables the centre is nearer to most points than any random one is.
+        centre = (column == 0) & (state.batches == 0)
+        points = state.window.at(jnp.where(centre[None], 0.5, widened(shares, count)))
+        wanted = jnp.clip(task.max_evals // _SAMPLES_IN_BUDGET, 1, SAMPLE_SIZE)
+        placed = state.placed.any()
+        return Request(
+            jnp.where(placed, state.particles, points),
+            jnp.where(placed, state.placed, column < wanted),
+        )
+
+    def _tell_sample(self, task: Task, run: Run, request: Request, values: Values) -> Run:
+        state: State = run.state
+        sampled = self._noted(task, run, request, values, jnp.asarray(True))
+        found, consensus = sampled.found.fun, state.consensus
+        sampled = sampled._replace(
+            typical_violations=standing.typical_violations(values),
+            consensus=consensus._replace(
+                reference=jnp.where(found < jnp.inf, found, consensus.reference)
+            ),
+        )
+        # The best of x0 gets the first descent. Later placings leave the search in hand alone.
+        opening = schedule.clock(self.shape, run.tally) == 0
+        given = state._replace(
+            step=jnp.where(opening, jnp.int32(Step.DESCEND), state.step),
+            found=ranking.choose(opening, sampled.found, state.found),
+            placed=jnp.zeros_like(state.placed),
+        )
+        return run._replace(state=_either(state.placed.any(), given, sampled))
+
+    def _ask_line(self, task: Task, run: Run) -> Request:
+        state: State = run.state
+        x = run.tally.best.x
+        points = scan.line(_key(task, state), state.window, x, state.line)
+        return Request(points, scan.novel(evaluation.admit(self.shape, task, points), x))
+
+    def _tell_line(self, task: Task, run: Run, request: Request, values: Values) -> Run:
+        line = (run.state.line + 1) % (self.shape.size * len(scan.SPANS))
+        state = self._noted(task, run, request, values, line == 0)
+        found = ranking.better_of(state.found, run.tally.best)
+        return run._replace(state=state._replace(line=line, found=found))
+
+    def _begin_evolution(self, task: Task, run: Run) -> Run:
+        population = self.evolution.begin(task, run.state.agenda.length)
+        return run._replace(
+            state=run.state._replace(step=jnp.int32(Step.EVOLVING), population=population)
+        )
+
+    def _ask_trials(self, task: Task, run: Run) -> Request:
+        state: State = run.state
+        trials = self.evolution.ask(task, _key(task, state), state.window, state.population)
+        # The population keeps integers unrounded, or their differences would soon all be zero.
+        return Request(trials.points, jnp.ones(self.evolution.batch, bool), memo=trials)
+
+    def _tell_trials(self, task: Task, run: Run, request: Request, values: Values) -> Run:
+        state: State = run.state
+        progress = self._progress(run, request)
+        scores = standing.score(task, state.typical_violations, values)
+        population = self.evolution.tell(
+            task, state.window, state.population, request.memo, scores, progress
+        )
+        ended = (progress >= 1) | self.evolution.collapsed(state.window, population)
+        state = self._noted(task, run, request, values, ended)
+        return run._replace(state=state._replace(population=population))
+
+    def _begin_adaptation(self, task: Task, run: Run) -> Run:
+        state: State = run.state
+        t = task.options.tuning
+        d, dtype, agenda = self.shape.size, self.shape.dtype, state.agenda
+        key = _key(task, state)
+        shares = 0.1 + 0.8 * random.uniform(key, Stream.RESTART, (d, 1), dtype)
+        refines = state.step == Step.REFINE
+        affordable = agenda.length / (self.adaptation.batch * (t.gens + t.gens_d * d))
+        batches = jnp.minimum(
+            t.first * t.grow ** jnp.minimum(agenda.repeats + agenda.rounds, 8).astype(dtype),
+            affordable,
+        )
+        batches = jnp.clip(batches, 1, MAX_BATCHES).astype(jnp.int32)
+        mean = jnp.where(refines | (t.centre > 0), run.tally.best.x, state.window.at(shares)[:, 0])
+        strategy = self.adaptation.begin(
+            random.fold(key, 0),
+            mean=mean,
+            step_size=jnp.where(refines, t.refine_sigma, t.sigma).astype(dtype),
+            batches=jnp.where(refines, 1, batches),
+        )
+        return run._replace(state=state._replace(step=jnp.int32(Step.ADAPTING), strategy=strategy))
+
+    def _ask_offspring(self, task: Task, run: Run) -> Request:
+        points = self.adaptation.ask(task, run.state.window, run.state.strategy)
+        return Request(points, jnp.ones(self.adaptation.batch, bool))
+
+    def _tell_offspring(self, task: Task, run: Run, request: Request, values: Values) -> Run:
+        state: State = run.state
+        scores = standing.score(task, state.typical_violations, values)
+        strategy = self.adaptation.tell(state.window, state.strategy, scores)
+        leader = state.consensus.leader
+        rival = jnp.where(minima.is_feasible(leader), leader.fun, jnp.inf)
+        ended = (self._progress(run, request) >= 1) | self.adaptation.finished(
+            task, strategy, rival
+        )
+        state = self._noted(task, run, request, values, ended)
+        return run._replace(state=state._replace(strategy=strategy))
+
+    def _progress(self, run: Run, request: Request) -> Array:
+        now = schedule.clock(self.shape, run.tally) + len(request.mask)
+        return schedule.progress(run.state.agenda, now)
+
+    def _noted(self, task: Task, run: Run, request: Request, values: Values, ended: Array) -> State:
+        """The state after any batch, which may have `ended` its search."""
+        state: State = run.state
+        ranked = rank(task, run, request.points, values)
+        return state._replace(
+            step=jnp.where(ended, jnp.int32(Step.DESCEND), state.step),
+            batches=state.batches + 1,
+            particles=widened(request.points, len(state.placed)),
+            found=ranking.better_of(ranking.take(ranked, ranking.best_index(ranked)), state.found),
+        )
+
+
+def _key(task: Task, state: State) -> Array:
+    return random.fold(task.key, state.batches)
+
+
+def _either(condition: Array, chosen: State, otherwise: State) -> State:
+    """Like `ranking.choose`, but a leaf that both share is passed on, so loops need not carry it."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,84 @@
+"""The default method's options, as users write them."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from jswarm.core import checks
+from jswarm.core.algorithm import Algorithm, Method
+from jswarm.core.problem import Shape, Task
+from jswarm.local import catalogue
+from jswarm.local.search import Search
+from jswarm.methods.auto.adaptation import LARGEST_DENSE, Adaptation
+from jswarm.methods.auto.algorithm import AutoAlgorithm
+from jswarm.methods.auto.descent import Descent
+from jswarm.methods.auto.evolution import Evolution
+from jswarm.methods.auto.exploration import Exploration
+from jswarm.methods.auto.schedule import Tuning
+from jswarm.methods.auto.state import Settings
+
+_VERIFICATIONS = ("on", "off", "objective", "constraints", "full")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """The default method: global searches of several kinds, each finished by a local descent.
+
+    Args:
+        agreement: Stop once this many independent searches agree on the best value; four descents
+            from samples count as one search. The default is 3, but with `max_evals` or `target`
+            it is to go on until they are reached.
+        local: The minimizer for descents: "bfgs", "lbfgs", "newton", "nelder-mead", "sqp", an
+            optax transformation, or None for no descents. "auto" chooses by the problem.
+        verify_gradients: How to check derivatives that the user supplies: "on" along one
+            direction, "objective", "constraints" or "full" along every variable, or "off".
+
+    >>> more_thorough = Auto(agreement=10)
+    """
+
+    agreement: int | None = None
+    local: Any = "auto"
+    verify_gradients: str = "on"
+
+    _STOPS = ("agreement",)
+    _TUNING: ClassVar[Tuning] = Tuning()
+
+    def __post_init__(self) -> None:
+        if self.agreement is not None:
+            checks.count("agreement", self.agreement, 1)
+        if isinstance(self.local, str):
+            local = checks.choice("local", self.local, ("auto", *catalogue.NAMES))
+            object.__setattr__(self, "local", local)
+        elif self.local is not None:
+            catalogue.checked(self.local)
+        level = checks.choice("verify_gradients", self.verify_gradients, _VERIFICATIONS)
+        object.__setattr__(self, "verify_gradients", level)
+
+    def _derivative_order(self) -> int:
+        if self.local in ("auto", None):
+            return int(self.local is not None)
+        return catalogue.minimizer(self.local, True).order
+
+    def _uses_jacobian(self) -> bool:
+        return self.local in ("auto", "sqp")
+
+    def _verification(self) -> str:
+        return self.verify_gradients
+
+    def _fit(self, shape: Shape, task: Task) -> tuple[Algorithm, Any]:
+        local = _suited(shape) if self.local == "auto" else self.local
+        search = None if local is None else Search(catalogue.minimizer_for(local, shape), shape, 1)
+        exploration = Exploration(shape, Evolution(shape), Adaptation(shape))
+        agreement = checks.as_count(0 if self.agreement is None else self.agreement)
+        settings = Settings(agreement, Tuning._make(map(shape.dtype.type, self._TUNING)))
+        return AutoAlgorithm(shape, exploration, Descent(shape, search)), settings
+
+
+def _suited(shape: Shape) -> str | None:
+    if shape.noisy or len(shape.integers) == shape.size:
+        if shape.supplied.gradient:
+            reason = "noisy=True" if shape.noisy else "only integer variables"
+            raise ValueError(f"jac would never be called with {reason}; leave it out")
+        return None
+    if shape.n_constraints:
+        return "sqp"
+    return "bfgs" if shape.size <= LARGEST_DENSE else "lbfgs"

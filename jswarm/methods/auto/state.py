@@ -1,0 +1,54 @@
+"""Everything that the default method carries from step to step."""
+
+import enum
+from typing import NamedTuple
+
+from jax import Array
+
+from jswarm.core.ranking import Ranked
+from jswarm.local.search import SearchState
+from jswarm.methods.auto.adaptation import Strategy
+from jswarm.methods.auto.evolution import Population
+from jswarm.methods.auto.minima import Consensus, Minima
+from jswarm.methods.auto.sampling import Window
+from jswarm.methods.auto.schedule import Agenda, Tuning
+
+
+class Step(enum.IntEnum):
+    """What is to be done next. The first five open the search of the same `Kind`."""
+
+    SAMPLE = 0
+    SCAN = 1
+    REFINE = 2
+    EVOLVE = 3
+    RESTART = 4
+    EVOLVING = 5
+    ADAPTING = 6
+    DESCEND = 7
+    DESCENDING = 8
+
+
+class Settings(NamedTuple):
+    agreement: Array  # 0 for the default
+    tuning: Tuning
+
+
+class State(NamedTuple):
+    step: Array
+    agenda: Agenda
+    window: Window
+    batches: Array  # evaluated so far, outside descents; it keys the random numbers
+    descent_steps: Array  # the iterations of the descents before the present one
+    searches: Array  # completed
+    particles: Array  # (d, n), the latest batch
+    placed: Array  # (n,), the particles that the user has put there, yet to be evaluated
+    typical_violations: Array  # (m,)
+    found: Ranked  # the best point of the present search, before its descent
+    polishing: Array  # whether the descent only carries on from the best point
+    accounted: Ranked  # the run's best point when the last search ended
+    consensus: Consensus
+    minima: Minima
+    line: Array  # the next one to scan
+    population: Population
+    strategy: Strategy
+    search: SearchState | None
