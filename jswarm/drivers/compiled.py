@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.algorithm import Run
+from jswarm.core.algorithm import Cycle, Run
 from jswarm.core.evaluation import Measured
 from jswarm.core.problem import Task
 from jswarm.drivers import cpu
-from jswarm.drivers.engine import Engine
+from jswarm.drivers.engine import Engine, stepping
 from jswarm.drivers.loop import Loop
 from jswarm.drivers.pace import Pace
 from jswarm.drivers.plan import flatten
@@ -21,11 +21,11 @@ from jswarm.drivers.plan import flatten
 def _phase_programs(loop: Loop) -> list[Any]:
     """One program for each phase, which compiles when first reached."""
 
-    def advance(index: int, task: Task, numbers: list[Any], run: Run, fuel: jax.Array) -> Any:
-        run = loop.advance(loop.plan.phases[index : index + 1], task, numbers, run, fuel)
-        return run, loop.plan.outlook(task, run)
+    def advance(phase: Cycle, task: Task, run: Run, numbers: list[Any], fuel: jax.Array) -> Run:
+        return loop.advance((phase,), task, numbers, run, fuel)
 
-    return [cpu.jit(functools.partial(advance, index)) for index in range(len(loop.plan.phases))]
+    plan = loop.plan
+    return [stepping(plan, functools.partial(advance, phase), cpu.jit) for phase in plan.phases]
 
 
 class CompiledEngine(Engine):
@@ -46,7 +46,7 @@ class CompiledEngine(Engine):
         started = time.perf_counter()
         with self.precision():
             program = self._programs[phase]
-            self._arrive(*program(self.task, self._numbers, self.now.run, np.int32(steps)))
+            self._arrive(*program(self.task, self.now.run, self._numbers, np.int32(steps)))
         used_all = not self.finished and self._phase_of_step[self.now.outlook.next_step] == phase
         self._paces[phase].observe(steps, time.perf_counter() - started, used_all)
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +45,27 @@ class Programs:
 
 
 programs_for = functools.lru_cache(maxsize=64)(Programs)
+
+
+def stepping(plan: Plan, step: Callable[..., Run], jit: Callable = jax.jit) -> Callable:
+    """`step(task, run, ...)` compiled, to give the next run and its outlook.
+
+    A compiled call copies every array that it returns, so those left unchanged go around it.
+    """
+
+    @jit
+    def changes(task: Task, run: Run, *arguments: Any) -> tuple[list[Any], jax.Array]:
+        after = step(task, run, *arguments)
+        pairs = zip(jax.tree.leaves(run), jax.tree.leaves(after), strict=True)
+        return [None if new is old else new for old, new in pairs], plan.outlook(task, after)
+
+    def call(task: Task, run: Run, *arguments: Any) -> tuple[Run, jax.Array]:
+        changed, outlook = changes(task, run, *arguments)
+        leaves, structure = jax.tree.flatten(run)
+        merged = [old if new is None else new for old, new in zip(leaves, changed, strict=True)]
+        return structure.unflatten(merged), outlook
+
+    return call
 
 
 def read_outlook(array: jax.Array) -> Outlook:

@@ -12,7 +12,7 @@ from jswarm.core.algorithm import Run, Stage
 from jswarm.core.evaluation import Measured, Request
 from jswarm.core.host_functions import HostFunctions, Table
 from jswarm.core.problem import Task
-from jswarm.drivers.engine import SLICE_SECONDS, Engine
+from jswarm.drivers.engine import SLICE_SECONDS, Engine, stepping
 from jswarm.drivers.plan import Plan
 from jswarm.drivers.workers import Evaluator, Job
 
@@ -29,13 +29,9 @@ class _Step:
 
     def __init__(self, plan: Plan, index: int) -> None:
         step: Any = plan.steps[index]
-
-        def complete(task: Task, run: Run, *evaluated: Any) -> tuple[Run, jax.Array]:
-            run = (plan.absorb if evaluated else plan.transit)(step, task, run, *evaluated)
-            return run, plan.outlook(task, run)
-
+        complete = plan.absorb if isinstance(step, Stage) else plan.transit
         self.propose = jax.jit(functools.partial(plan.propose, step))
-        self.complete = jax.jit(complete)
+        self.complete = stepping(plan, functools.partial(complete, step))
 
 
 _step_for = functools.lru_cache(maxsize=256)(_Step)
