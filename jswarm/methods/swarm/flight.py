@@ -105,7 +105,9 @@ def place(structure: Structure, task: Task, key: Array, flock: Flock, positions:
     positions = jnp.where(free & jnp.isfinite(positions), positions, flock.positions)
     outside = _beyond(task, positions).any(axis=0)
     if structure.boundary == "floating":
-        return flock._replace(positions=positions, outside=outside, forgets=flock.forgets & ~outside)
+        return flock._replace(
+            positions=positions, outside=outside, forgets=flock.forgets & ~outside
+        )
     relaunched = outside & (structure.boundary == "reset")
     weights = _draw_weights(structure, key, task.options.weight_reset)
     return flock._replace(

@@ -64,11 +64,10 @@ def tell_start(
         memories = jax.tree.map(lambda a, b: a.at[..., : b.shape[-1]].set(b), memories, own)
 
     ranked = memory.rank(structure, task, scales, points, values)
-    leaders = islands.best_of_each(
-        structure, memory.rank_memories(structure, task, scales, memories)
-    )
     known_to_all = jax.tree.map(lambda leaf: leaf[..., : given + 1], ranked)
-    leaders = islands.offer(leaders, ranking.take(known_to_all, ranking.best_index(known_to_all)))
+    leaders = islands.offer(state.leaders, islands.overall(known_to_all))
+    remembered = memory.rank_memories(structure, task, scales, memories)
+    leaders = ranking.better_of(islands.best_of_each(structure, remembered), leaders)
     return state._replace(
         phase=jnp.int32(Phase.FLYING),
         memory=memories,

@@ -1,0 +1,97 @@
+"""What many tests share. Problems of one shape share compiled code, so most have two variables."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jswarm
+
+ROOT = Path(__file__).parent.parent
+BOX = [(-5.0, 5.0), (-4.0, 6.0)]
+
+# A method joins the promises and the cases by an entry here.
+METHODS = {
+    "swarm": jswarm.Swarm(spread_tolerance=0),
+    "swarm+sqp": jswarm.Swarm(spread_tolerance=0, local="sqp", exterior_tolerance=1e-10),
+}
+PLAIN = {name: method for name, method in METHODS.items() if "+" not in name}
+
+
+def sphere(x):
+    return ((x - 0.3) ** 2).sum(axis=-1)
+
+
+def ripples(x, shift=1.7):
+    """Rastrigin's function, for NumPy or JAX, with its minimum of 0 at `shift`."""
+    xp = x.__array_namespace__()
+    return ((x - shift) ** 2 + 10 * (1 - xp.cos(2 * np.pi * (x - shift)))).sum(axis=-1)
+
+
+class Logged:
+    """A Python function that keeps its points and values."""
+
+    def __init__(self, function):
+        self._function, self._points, self._values = function, [], []
+
+    def __call__(self, x, *args):
+        self._points.append(x)
+        self._values.append(self._function(x, *args))
+        return self._values[-1]
+
+    @property
+    def calls(self):
+        return len(self._points)
+
+    @property
+    def points(self):
+        return np.array(self._points)
+
+    @property
+    def values(self):
+        return np.array(self._values)
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    compiled = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_identical(first, second):
+    """Two results agree in every bit of every leaf."""
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for (path, a), b in zip(jax.tree.leaves_with_path(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, err_msg=jax.tree_util.keystr(path), strict=True)
+
+
+def child_environment(**extra):
+    return os.environ | {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": "1"} | extra
+
+
+def start_python(code, *arguments, **options):
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, **{"env": child_environment(), **pipes, **options})
+
+
+def run_python(code, *arguments, **options):
+    """The output and errors of a new Python process that must succeed."""
+    with start_python(code, *arguments, **options) as child:
+        output, errors = child.communicate(timeout=300)
+    assert child.returncode == 0, errors
+    return output, errors

@@ -1,0 +1,290 @@
+"""The eight promises, for every method and mode, on one constrained problem."""
+
+import dataclasses
+import functools
+import gc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jswarm
+from jswarm import Constraint, Status
+from tests.support import (
+    BOX,
+    METHODS,
+    Logged,
+    assert_identical,
+    counting_compilations,
+    ripples,
+    run_python,
+)
+
+each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+each_mode = pytest.mark.parametrize("mode", ["compiled", "host", "jit", "sweep"])
+outside_jit = pytest.mark.parametrize("mode", ["compiled", "host"])
+
+
+def landscape(x, shift, cliff, beyond):
+    return x.__array_namespace__().where(x[0] < cliff, beyond, ripples(x, shift))
+
+
+def total(x, *_):
+    return x[0] + x[1]
+
+
+@functools.cache
+def jitted(method):
+    return jax.jit(lambda **numbers: solve("compiled", method, **numbers))
+
+
+def solve(mode, method, fun=landscape, bounds=BOX, shift=1.7, cliff=-np.inf, beyond=np.nan, **more):
+    more = {"seed": 0, "max_evals": 400, "limit": 20.0} | more
+    if mode == "jit":
+        numbers = {"shift": shift, "cliff": cliff, "beyond": beyond}
+        return jax.device_get(jitted(method)(bounds=np.array(bounds), **numbers, **more))
+    options = {"constraints": Constraint(total, upper=more.pop("limit"), tol=1e-6), **more}
+    if mode == "sweep":
+        args = (np.full(2, shift), cliff, beyond)
+        both = jswarm.sweep(
+            fun, bounds, args=args, in_axes=(0, None, None), method=method, **options
+        )
+        return jax.tree.map(lambda leaf: leaf[1], both)
+    args = (shift, cliff, beyond)
+    return jswarm.minimize(fun, bounds, args=args, method=method, host=mode == "host", **options)
+
+
+intervals = st.tuples(st.floats(-100, 100), st.just(0.0) | st.floats(1e-6, 200))
+problems = st.fixed_dictionaries(
+    {
+        "bounds": st.lists(intervals.map(lambda p: (p[0], p[0] + p[1])), min_size=2, max_size=2),
+        "max_evals": st.integers(1, 300),
+        "seed": st.integers(0, 2**31),
+        "limit": st.floats(-50, 200),
+        "cliff": st.floats(-150, 50),
+    }
+)
+
+
+def with_options(method):
+    """`method` with its numbers varied, which compiles nothing."""
+    if not isinstance(method, jswarm.Swarm):
+        return st.just(method)
+    return st.builds(
+        functools.partial(dataclasses.replace, method),
+        cognitive=st.floats(0, 4),
+        social=st.floats(0.1, 4),
+        max_velocity=st.floats(1e-3, 8),
+        distance_tolerance=st.floats(1e-8, 1),
+        max_iterations=st.integers(1, 40),
+        spread_tolerance=st.floats(0, 1),
+        weight_min=st.floats(0, 1),
+        weight_decrease=st.sampled_from(["interest", "linear", "off"]),
+    )
+
+
+@each_method
+@settings(max_examples=30)
+@given(problem=problems, data=st.data())
+def test_1_and_2_the_result_is_the_best_of_the_points_seen_all_in_the_box(method, problem, data):
+    fun = Logged(landscape)
+    result = solve("host", data.draw(with_options(method)), fun, **problem)
+    lower, upper = np.array(problem["bounds"]).T
+    assert np.all((lower <= fun.points) & (fun.points <= upper))
+    assert result.nfev == fun.calls <= problem["max_evals"]
+    finite = np.isfinite(fun.values)
+    assert result.n_failed == np.sum(~finite)
+    violations = np.maximum(fun.points.sum(axis=1) - problem["limit"], 0)
+    feasible = finite & (violations <= 1e-6)
+    if feasible.any():
+        assert result.fun == fun.values[feasible].min()
+    elif finite.any():
+        assert result.violation == violations[finite].min()
+    assert result.success == feasible.any()
+    np.testing.assert_equal(result.fun, landscape(result.x, 1.7, problem["cliff"], np.nan)[()])
+
+
+@each_method
+@pytest.mark.parametrize("mode", ["compiled", "jit", "sweep"])
+@settings(max_examples=20)
+@given(problem=problems)
+def test_1_fun_is_the_objective_at_x_however_the_run_is_cut_short(method, mode, problem):
+    result = solve(mode, method, **problem)
+    lower, upper = np.array(problem["bounds"]).T
+    assert np.all((lower <= result.x) & (result.x <= upper))
+    assert 1 <= result.nfev <= problem["max_evals"]
+    expected = landscape(result.x, 1.7, problem["cliff"], np.nan)
+    np.testing.assert_allclose(result.fun, expected, rtol=1e-9, atol=1e-9)
+    violation = max(result.x.sum() - problem["limit"], 0)
+    assert result.violation == pytest.approx(violation, abs=1e-12)
+    assert result.success == (np.isfinite(expected) and violation <= 1e-6)
+
+
+@each_method
+def test_2_compiled_code_keeps_even_its_filler_rows_whole_and_in_the_box(method):
+    seen = []
+
+    def watched(points):
+        jax.debug.callback(lambda batch: seen.append(np.array(batch)), points)
+        return -points[:, 0] + jnp.sqrt(points[:, 1] - 0.1)
+
+    result = jswarm.minimize(
+        watched,
+        [(0.5, 4.5), (0.1, 0.7)],
+        integrality=[True, False],
+        vectorized=True,
+        method=method,
+        dtype="float32",
+        seed=0,
+        max_evals=300,
+    )
+    points = np.concatenate(seen).astype(float)
+    assert set(points[:, 0]) == {1, 2, 3, 4}
+    assert np.all((points[:, 1] >= 0.1) & (points[:, 1] <= 0.7))
+    assert result.x[0] == 4
+    assert result.x.dtype == result.fun.dtype == np.float32
+
+
+@each_method
+@each_mode
+@pytest.mark.parametrize("failure", [np.nan, np.inf])
+def test_3_failures_rank_last_and_are_counted(method, mode, failure):
+    result = solve(mode, method, cliff=1.0, beyond=failure)
+    assert result.success
+    assert result.x[0] >= 1
+    assert 0 < result.n_failed < result.nfev
+
+
+@each_method
+@each_mode
+def test_3_minus_infinity_ends_the_run(method, mode):
+    result = solve(mode, method, cliff=-2.0, beyond=-np.inf, max_evals=10_000)
+    assert (result.status, result.fun, result.success) == (Status.UNBOUNDED, -np.inf, False)
+    assert result.x[0] < -2
+    assert result.nfev < 1000
+
+
+@each_method
+@each_mode
+def test_4_a_seed_decides_the_result(method, mode):
+    first = solve(mode, method, seed=5, max_evals=150)
+    assert_identical(first, solve(mode, method, seed=5, max_evals=150))
+    assert not np.array_equal(first.x, solve(mode, method, seed=6, max_evals=150).x)
+
+
+@each_method
+@outside_jit
+def test_4_a_drawn_seed_is_recorded(method, mode):
+    first, second = (solve(mode, method, seed=None) for _ in range(2))
+    assert first.seed != second.seed
+    assert_identical(first, solve(mode, method, seed=first.seed))
+    assert_identical(first, solve(mode, method, seed=jax.random.key(int(first.seed))))
+
+
+@each_method
+@outside_jit
+def test_4_a_resumed_run_equals_an_uninterrupted_one(method, mode, tmp_path):
+    path = tmp_path / "run.npz"
+    whole = solve(mode, method, max_evals=1500)
+    part = solve(mode, method, max_evals=1500, checkpoint=path, callback=lambda r: r.nfev > 100)
+    assert part.status == Status.STOPPED
+    assert part.nfev < whole.nfev
+    assert_identical(whole, solve(mode, method, max_evals=1500, checkpoint=path))
+
+
+@each_method
+def test_4_ask_and_tell_equals_minimize(method):
+    constraint = Constraint(total, upper=2.0, tol=1e-6)
+    solver = jswarm.Solver(BOX, constraints=constraint, method=method, seed=0, max_evals=400)
+    while not solver.done:
+        solver.tell([ripples(x) for x in solver.ask()])
+    assert_identical(solver.result(), solve("host", method, limit=2.0))
+
+
+@each_method
+@outside_jit
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("max_evals", 0),
+        ("max_evals", -1),
+        ("max_evals", 2.5),
+        ("max_time", 0),
+        ("seed", -1),
+        ("seed", 1.5),
+        ("target", np.nan),
+        ("dtype", "float16"),
+        ("history", "all"),
+        ("progress", "yes"),
+        ("callback", 3),
+        ("checkpoint", 3),
+        ("workers", 0),
+        ("catch", "ValueError"),
+    ],
+)
+def test_5_bad_input_is_named_before_the_search(method, mode, name, value):
+    fun = Logged(landscape)
+    with pytest.raises((TypeError, ValueError), match=f"{name}=.*{value}"):
+        solve(mode, method, fun, **{name: value})
+    assert not any(isinstance(point, np.ndarray) for point in fun._points)
+
+
+@each_method
+@each_mode
+def test_6_new_numbers_compile_nothing(method, mode):
+    solve(mode, method, max_evals=20_000)
+    if isinstance(method, jswarm.Swarm) and mode != "jit":
+        method = dataclasses.replace(method, social=1, max_iterations=9, weight_decrease="linear")
+    with counting_compilations() as compiled:
+        for step in range(3):
+            bounds = [(-3 - step, 4), (0, 7.5)]
+            solve(mode, method, bounds=bounds, shift=0.1 * step, seed=step, max_evals=99 + step)
+            solve(mode, method, limit=1.0 + step)
+    assert compiled == []
+
+
+def test_7_import_and_solve_leave_no_trace(tmp_path):
+    output, errors = run_python(
+        """
+        import logging, os, sys
+        import jax
+
+        def settings():
+            root = logging.getLogger()
+            return dict(jax.config.values), dict(os.environ), list(root.handlers), root.level
+
+        jax.numpy.zeros(1)
+        before = settings()
+        from tests.support import BOX, METHODS, jswarm, sphere
+
+        for host, method in enumerate(METHODS.values()):
+            options = dict(method=method, max_evals=60, dtype="float64", host=bool(host))
+            assert jswarm.minimize(sphere, BOX, **options).x.dtype == "float64"
+        assert settings() == before
+        assert jax.numpy.zeros(1).dtype == "float32"
+        """,
+        cwd=tmp_path,
+    )
+    assert (output, errors, list(tmp_path.iterdir())) == ("", "", [])
+
+
+@each_method
+@outside_jit
+def test_8_memory_does_not_grow_with_iterations_or_calls(method, mode):
+    def held(_=None):
+        gc.collect()
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    sizes = []
+    solve(
+        mode, method, max_evals=3000, callback=lambda r: r.nit in (3, 30) and sizes.append(held())
+    )
+    after_one = held()
+    for seed in range(5):
+        assert solve(mode, method, seed=seed).history is None
+    assert len(sizes) == 2
+    assert sizes[1] <= sizes[0] + 4096
+    assert held() <= after_one
