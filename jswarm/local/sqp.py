@@ -107,7 +107,7 @@ class SQP:
             bound_multipliers=per_x,
             started=no,
             iterate=Iterate(x, zero, per_row, per_x, jacobian),
-            model=Model(factor, no, no, zero, per_row, per_row, no, binding),
+            model=Model(factor, no, no, zero, per_row, per_row, per_row, no, binding),
             direction=Direction(per_x, zero, no, zero, zero, per_row, per_row, jacobian),
             search=Search(zero, per_x, count, zero, no),
             radius=jnp.ones((), x.dtype),

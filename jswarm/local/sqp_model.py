@@ -42,6 +42,7 @@ class Model(NamedTuple):
     distorted: Array  # whether it is too ill-conditioned for the subproblem to keep the bounds
     steepest: Array  # the objective's largest slope so far, per `goal.scale`
     weights: Array  # (m,); the merit is fun + weights @ violations
+    max_relief: Array  # (m,), the share by which each weight may fall in one iteration
     max_weights: Array  # (m,), the subproblem's penalties
     elastic: Array  # whether the subproblem left a linearized constraint violated
     binding: Array  # (m + d,), the constraints and bounds that shaped the step
@@ -179,8 +180,12 @@ def plan_step(
     # Powell's rule, with a geometric mean to forget the huge weights of an elastic phase sooner.
     needed = _WEIGHT_MARGIN * jnp.abs(multipliers)
     previous = jnp.where(fresh, 0, model.weights)
-    relaxed = jnp.maximum(jnp.sqrt(previous) * jnp.sqrt(needed), previous / 10)
-    relaxed = jnp.where(needed > 0, relaxed, previous / 2)
+    relaxed = jnp.where(needed > 0, jnp.sqrt(previous) * jnp.sqrt(needed), previous / 2)
+    # Weights that keep falling and rising allow cycles (Chamberlain, 1979), so each rise
+    # slows later falls.
+    rises = (previous > 0) & (needed > previous)
+    max_relief = jnp.where(fresh, 0.9, jnp.where(rises, 0.7 * model.max_relief, model.max_relief))
+    relaxed = jnp.maximum(relaxed, (1 - max_relief) * previous)
     weights = jnp.minimum(jnp.maximum(needed, relaxed), max_weights)
 
     move = factor @ solution.step
@@ -207,6 +212,7 @@ def plan_step(
         distorted=jnp.max(overshoot) > share * size / 100 + eps,
         steepest=steepest,
         weights=weights,
+        max_relief=max_relief,
         max_weights=max_weights,
         elastic=jnp.any(solution.saturated),
         binding=solution.binding,

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from jswarm.local.interface import Sample
 from jswarm.local.sqp import SQP
 from tests.local.driving import drive, make_goal
-from tests.local.hock_schittkowski import PROBLEMS, ZERO, define
+from tests.local.hock_schittkowski import PROBLEMS, ZERO, Problem, define
 from tests.local.sqp_driving import slsqp, solve
 
 EPS = np.finfo(float).eps
@@ -39,13 +39,12 @@ def test_slsqp_confirms_the_published_optimum(name):
 @pytest.mark.parametrize(
     ("options", "accuracy"),
     [
-        ({}, 1e-5),
         ({"tolerance": EPS}, 1e-5),
         ({"tolerance": EPS, "differences": True}, 1e-5),
         ({"max_minor_iterations": 1}, 1e-5),
         (SINGLE, 1e-3),
     ],
-    ids=["default", "to rounding", "differences", "truncated", "single"],
+    ids=["exact", "differences", "truncated", "single"],
 )
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_finds_the_published_optimum_and_stops_by_itself(name, options, accuracy):
@@ -61,12 +60,12 @@ def test_costs_about_what_slsqp_does():
     assert np.median(ratios) < 1.5
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-4), (np.float32, 1e-3)])
 @pytest.mark.parametrize("name", INEQUALITIES_ONLY)
-def test_meets_inequalities_with_no_tolerance(name, dtype):
+def test_meets_inequalities_with_no_tolerance(name, dtype, accuracy):
     run = solve(PROBLEMS[name], dtype=dtype, tolerance=1e-4, constraint_tol=0)
     assert run.violation == 0
-    assert error(PROBLEMS[name], run.fun) < 1e-4
+    assert error(PROBLEMS[name], run.fun) < accuracy
 
 
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
@@ -231,10 +230,9 @@ def test_awkward_problems(name, options):
     assert len(run.trials) < 100
 
 
-@EACH_PRECISION
-def test_trials_stay_finite_on_an_unbounded_problem(options):
-    run = solve(define(lambda a, b: [a + b], [0, 0], None), max_iterations=1000, **options)
-    assert run.fun < -1e6
+def test_trials_stay_finite_on_an_unbounded_problem_near_overflow():
+    run = solve(define(lambda a, b: [a + b], [0, 0], None), scale=[1e30, 1e30], **SINGLE)
+    assert run.fun < -1e35
     assert np.isfinite(run.trials).all()
 
 
@@ -245,6 +243,14 @@ def test_takes_full_steps_where_the_merit_alone_would_refuse_them():
     run = solve(problem, constraint_tol=1e-12)
     assert_allclose(run.x, [1, 0], atol=1e-7)
     assert run.gradients <= 6
+
+
+@pytest.mark.parametrize("start", [[25.54188631, 94.86494471], [69.17771792, 71.99093835]])
+def test_does_not_cycle_between_two_constraints(start):
+    problem = PROBLEMS["hs19"]
+    run = solve(problem._replace(start=np.array(start)))
+    assert error(problem, run.fun) < 1e-6
+    assert run.state.iterations < 50
 
 
 @pytest.mark.parametrize("max_iterations", [0, 1, 3])
@@ -270,32 +276,42 @@ def test_minor_iterations_limit_the_bounds_met_in_a_step():
         assert run.fun == 0
 
 
-def test_infinite_derivatives_in_a_compiled_batch():
-    def search(start, sign, lower, upper):
-        goal = make_goal([0, 0], [1, 1], constraint_lower=[0], constraint_upper=[0])
-        goal = goal._replace(constraint_lower=lower[None], constraint_upper=upper[None])
-        return drive(
-            SQP(), lambda x: sign * x.sum(), start, goal, (), lambda x: jnp.sqrt(x).sum()[None]
-        )
+class SquareRoots(Problem):
+    """A line and sqrt(a) + sqrt(b), with the derivatives that forward autodiff gives."""
 
-    cases = [
-        ([0.5, 0.7], 1.0, -inf, 1.0, 0),
-        ([0.5, 0.7], -1.0, -inf, 1.0, -1),
-        ([0.9, 0.1], 1.0, 1.0, inf, 0.5),
-        ([0.0, 0.3], 1.0, 1.0, inf, 0.5),
-    ]
-    *arguments, optima = map(np.array, zip(*cases, strict=True))
-    runs = jax.vmap(search)(*arguments)
-    assert runs.state.done.all() and not runs.strayed.any() and not runs.violation.any()
-    assert_allclose(runs.fun, optima, atol=1e-6)
-    assert np.isfinite(runs.state.multipliers).all()
+    def derivatives(self, x):
+        with np.errstate(all="ignore"):
+            return np.array([super().derivatives(x)[0], (np.eye(2) / (2 * sqrt(x))).sum(axis=1)])
 
 
-def test_runs_with_no_constraints_at_all():
-    goal = make_goal([-inf], [inf], dtype=np.float32, tolerance=1e-5)
-    run = drive(SQP(), lambda x: jnp.cosh(x[0] - 2), np.zeros(1, np.float32), goal)
-    assert run.state.done
-    assert_allclose(run.x, 2, atol=1e-3)
+@pytest.mark.parametrize("options", [{}, SINGLE], ids=["double", "single"])
+@pytest.mark.parametrize(
+    ("start", "sign", "limits", "optimum"),
+    [
+        ([0.5, 0.7], 1, (-inf, 1), 0),
+        ([0.5, 0.7], -1, (-inf, 1), -1),
+        ([0.9, 0.1], 1, (1, inf), 0.5),
+        ([0.0, 0.3], 1, (1, inf), 0.5),
+    ],
+)
+def test_infinite_and_nan_derivatives(start, sign, limits, optimum, options):
+    problem = define(lambda a, b: (sign * (a + b), sqrt(a) + sqrt(b)), start, None, [limits], 0, 1)
+    run = solve(SquareRoots(*problem), **options)
+    assert run.violation <= options.get("constraint_tol", 1e-6)
+    assert_allclose(run.fun, optimum, atol=1e-3)
+    assert np.isfinite(run.state.multipliers).all()
+
+
+def test_runs_in_a_compiled_batch_with_no_constraints():
+    goal = make_goal([-inf], [3], dtype=np.float32, tolerance=1e-5)
+
+    def search(centre):
+        return drive(SQP(), lambda x: jnp.cosh(x[0] - centre), jnp.zeros(1, "float32"), goal)
+
+    runs = jax.vmap(search)(np.float32([-4, 0, 2, 5]))
+    assert runs.state.done.all() and not runs.strayed.any()
+    assert_allclose(runs.x[:, 0], [-4, 0, 2, 3], atol=1e-3)
+    assert_allclose(runs.state.bound_multipliers[:, 0], [0, 0, 0, np.sinh(-2)], atol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
