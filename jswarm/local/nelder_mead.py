@@ -2,7 +2,8 @@
 
 The coefficients depend on the number of free variables (Gao and Han, 2012). Trials are clipped
 to the box, which lands exactly on bounds but can flatten the simplex against the wrong one. So
-a simplex that was clipped is built anew when it has converged, and goes on if that finds better.
+when a clipped simplex converges, a small new one probes its best vertex, and the search starts
+again if that finds a better point.
 """
 
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ class NelderMeadState(NamedTuple):
     reflected_fun: Array
     was_flat: Array  # whether the values were all equal when this iteration began
     clipped: Array  # whether a bound has bent a trial since the simplex was built
-    fun_to_beat: Array  # the best value before the simplex was last built
+    fun_to_beat: Array  # while probing, the value that it converged to; otherwise +inf
 
 
 @dataclass(frozen=True)
@@ -167,10 +168,14 @@ def _stop_or_rebuild(state: NelderMeadState, goal: Goal, built: Array) -> Nelder
     # Equal values may straddle the minimum, so they count only if an iteration changes nothing.
     flat = jnp.all(~used | (state.values <= best_fun + rounding_error(best_fun)))
     converged = between & ~built & (small | (flat & state.was_flat))
-    confirmed = between & built & (best_fun >= state.fun_to_beat) & (state.fun_to_beat < jnp.inf)
+    probed = between & built & (state.fun_to_beat < jnp.inf)
+    confirmed = probed & (best_fun >= state.fun_to_beat)
 
-    rebuild = converged & state.clipped & (best_fun < jnp.inf)
-    edge = FIRST_EDGE * jnp.sqrt(jnp.maximum(goal.tolerance, eps)) * goal.scale
+    probe = converged & state.clipped & (best_fun < jnp.inf)
+    # Growing the probe by expansions would take far longer than starting again.
+    rebuild = probe | (probed & ~confirmed)
+    share = jnp.where(probe, jnp.sqrt(jnp.maximum(goal.tolerance, eps)), 1)
+    edge = FIRST_EDGE * share * goal.scale
     first = jnp.arange(used.size) == 0
     return state._replace(
         done=(converged & ~rebuild) | confirmed | ~jnp.any(used & ~first),
@@ -180,7 +185,11 @@ def _stop_or_rebuild(state: NelderMeadState, goal: Goal, built: Array) -> Nelder
         move=jnp.where(rebuild, BUILD, state.move),
         was_flat=jnp.where(between, flat, state.was_flat),
         clipped=state.clipped & ~rebuild,
-        fun_to_beat=jnp.where(rebuild, best_fun - rounding_error(best_fun), state.fun_to_beat),
+        fun_to_beat=jnp.where(
+            probe,
+            best_fun - rounding_error(best_fun),
+            jnp.where(probed, jnp.inf, state.fun_to_beat),
+        ),
     )
 
 

@@ -118,7 +118,13 @@ class Newton:
         level = state.fun - fun <= rounding_error(state.fun)
         # Any other step that fails says that the model is poor, not that the minimum is near.
         counts = started & (blind | (accepted & (short | level)))
-        short_steps = jnp.where(accepted & ~counts, 0, state.short_steps + counts)
+        progress = accepted & ~counts
+        if not self.exact_hessian:
+            # Errors in differenced gradients can hold the radius at a size where it only creeps.
+            tiny = state.radius <= 0.1 * jnp.sqrt(jnp.finfo(fun.dtype).eps)
+            counts |= accepted & tiny & (state.fun - fun < -VERY_SUCCESSFUL * state.predicted)
+            progress &= ~tiny
+        short_steps = jnp.where(progress, 0, state.short_steps + counts)
         iterations = state.iterations + started
         converged = short_steps >= enough
         collapsed = state.radius <= jnp.finfo(fun.dtype).eps * goal.tolerance
