@@ -5,6 +5,13 @@ import tempfile
 import hypothesis
 import jax
 
+# Compiling is most of the suite's time, and its problems are tiny, so XLA is told to hurry.
+# The README's example is tested without this.
+HURRY = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    HURRY.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(HURRY))
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -13,7 +20,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling is most of the suite's time, so its workers and child processes share a cache."""
+    """Let the suite's workers and child processes share their compiled code."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jswarm-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -62,7 +62,7 @@ def run(tmp_path, capsys, monkeypatch):
 
 def test_the_readme_example_on_a_terminal_with_a_compilation_cache(tmp_path):
     environment = child_environment(XDG_CACHE_HOME=str(tmp_path))
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+    del environment["JAX_COMPILATION_CACHE_DIR"], environment["XLA_FLAGS"]
     screen, terminal = pty.openpty()
     command = [sys.executable, "-m", "jswarm", "run", "configs/schwefel.toml"]
     with subprocess.Popen(

@@ -173,7 +173,7 @@ def _plan(arguments: Arguments, parts: _Parts, shapes: Any, modes: Any) -> tuple
     )
     sign = dtype.type(arguments.sign or 1)
     budget = checks.as_count(arguments.max_evals)
-    reserve = noise.reserve(budget) if arguments.noisy else np.int32(0)
+    reserve: Any = noise.reserve(budget) if arguments.noisy else np.int32(0)
     target = -np.inf if arguments.target is None else sign * arguments.target
     task = Task(
         lower=space.lower,

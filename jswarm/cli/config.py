@@ -41,7 +41,9 @@ def read_config(path: Path) -> dict[str, Any]:
 def solver_for(table: dict[str, Any], folder: Path) -> Callable[..., jswarm.Result]:
     """The call that the config describes; keywords given to it override the config's."""
     code = UserCode(folder)
-    goal = checks.choice("goal", table.get("goal", "minimize"), ("minimize", "maximize", "feasible"))
+    goal = checks.choice(
+        "goal", table.get("goal", "minimize"), ("minimize", "maximize", "feasible")
+    )
     options = {key: table[key] for key in _PASSED_ON if key in table}
     options |= {key: code.function(key, table[key]) for key in _DERIVATIVES if key in table}
     options["method"] = _method(table, code, folder)
@@ -53,7 +55,9 @@ def solver_for(table: dict[str, Any], folder: Path) -> Callable[..., jswarm.Resu
 
     fun, bounds, name = None, table.get("bounds"), table.get("problem")
     if name is None and goal != "feasible":
-        raise ValueError(f"problem is missing; name 'file.py:function' or one of {', '.join(PROBLEMS)}")
+        raise ValueError(
+            f"problem is missing; name 'file.py:function' or one of {', '.join(PROBLEMS)}"
+        )
     if isinstance(name, str) and ":" not in name and not name.lower().endswith(".py"):
         problem = PROBLEMS[checks.choice("problem", name, PROBLEMS)]
         fun, constraints = problem.fun, [*problem.constraints, *constraints]

@@ -67,7 +67,10 @@ def _run(arguments: argparse.Namespace) -> int:
     table = read_config(arguments.config)
     _check_out(arguments)
     _configure_jax(table["dtype"])
-    overrides: dict[str, Any] = {"checkpoint": arguments.checkpoint, "progress": sys.stderr.isatty()}
+    overrides: dict[str, Any] = {
+        "checkpoint": arguments.checkpoint,
+        "progress": sys.stderr.isatty(),
+    }
     if arguments.seed is not None:
         overrides["seed"] = arguments.seed
     try:
@@ -121,7 +124,9 @@ def _explain(error: Exception, config: Path) -> str:
         return f"{error.filename}, line {error.lineno}: {error.msg}"
     ours = (*sysconfig.get_paths().values(), str(Path(jswarm.__file__).parent), "<")
     ours = tuple(path for path in ours if path != sysconfig.get_path("data"))
-    theirs = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
+    theirs = [
+        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
+    ]
     if theirs:
         return f"{theirs[-1].filename}, line {theirs[-1].lineno}: {type(error).__name__}: {error}"
     if isinstance(error, OSError):

@@ -18,7 +18,9 @@ def as_text(result: Result) -> str:
     if result.violation or not result.feasible:
         verdict = "within tolerance" if result.feasible else "infeasible"
         rows["violation"] = f"{result.violation:.3g} ({verdict})"
-    rows["evaluations"] = f"{result.nfev}" + (f" ({result.n_failed} failed)" * bool(result.n_failed))
+    rows["evaluations"] = f"{result.nfev}" + (
+        f" ({result.n_failed} failed)" * bool(result.n_failed)
+    )
     rows |= {"iterations": str(result.nit), "seed": str(result.seed)}
     rows["status"] = f"{result.status.name}: {result.message}"
     width = max(map(len, rows))

@@ -30,7 +30,9 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
     except UnicodeDecodeError as error:
-        raise ValueError(f"the file is not {encoding} text, as it seemed; save it as UTF-8") from error
+        raise ValueError(
+            f"the file is not {encoding} text, as it seemed; save it as UTF-8"
+        ) from error
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -18,7 +18,9 @@ class UserCode:
 
     def function(self, key: str, reference: Any) -> Callable:
         file, _, name = (part.strip() for part in str(reference).rpartition(":"))
-        if not (isinstance(reference, str) and file.lower().endswith(".py") and name.isidentifier()):
+        if not (
+            isinstance(reference, str) and file.lower().endswith(".py") and name.isidentifier()
+        ):
             raise ValueError(f"{key} = {reference!r} must name a function, as in 'model.py:loss'")
         path = (self._folder / Path(file).expanduser()).resolve()
         if not path.is_file():

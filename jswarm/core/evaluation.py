@@ -96,7 +96,7 @@ def count(mask: Array) -> Array:
 def first(mask: Any, limit: Array) -> Array:
     """`mask` with only its first `limit` true entries."""
     if isinstance(mask, np.ndarray):
-        return mask & (np.cumsum(mask, dtype=np.int32) <= limit)
+        return (limit >= np.cumsum(mask, dtype=np.int32)) & mask
     return lax.cond(
         count(mask) <= limit,
         lambda: mask,

@@ -89,9 +89,9 @@ class HostFunctions:
 
     def _fill(self, table: Table, rows: Any, objective: bool) -> None:
         if self.sizes:
-            for function, columns in zip(self.functions.constraints, self.columns, strict=True):
-                if function.fun is not None:
-                    _call(function, self._fill_constraint, table, rows, columns)
+            for constraint, columns in zip(self.functions.constraints, self.columns, strict=True):
+                if constraint.fun is not None:
+                    _call(constraint, self._fill_constraint, table, rows, columns)
         function = self.functions.objective
         if not objective or function is None or function.fun is None:
             return

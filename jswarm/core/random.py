@@ -73,7 +73,7 @@ def seed_key(seed: Any) -> Any:
         return seed
     is_integer = dtype is not None and jnp.issubdtype(dtype, jnp.integer) and seed.shape == ()
     if is_integer and is_traced(seed):
-        high = seed >> 32 if dtype.itemsize == 8 else jnp.zeros_like(seed)
+        high = seed >> 32 if seed.dtype.itemsize == 8 else jnp.zeros_like(seed)
         return jnp.stack([high, seed]).astype(jnp.uint32)
     if not (is_integer or type(seed) is int):
         raise TypeError(f"seed={seed!r} must be one integer, one JAX key or None")

@@ -97,7 +97,7 @@ class Checkpoint:
                 raise self._mismatch(f"its state {name} does not fit this run")
             leaves.append(found)
         batch = saved["batch"] and Batch(Table(**saved["batch"]["table"]), saved["batch"]["done"])
-        return engine.position(jax.tree.structure(engine.now.run).unflatten(leaves), batch)
+        return engine.position(jax.tree.unflatten(jax.tree.structure(engine.now.run), leaves), batch)
 
     def _check_functions(self, engine: Engine, position: Position) -> None:
         """Functions cannot be compared, but their values at one point can."""

@@ -52,4 +52,5 @@ class CompiledEngine(Engine):
 
     def measure_again(self, x: np.ndarray) -> Measured:
         with self.precision():
-            return self._loop.model.measure(self._loop.survey, self._numbers, x[:, None], 0, True)
+            points = jax.device_put(x[:, None])
+            return self._loop.model.measure(self._loop.survey, self._numbers, points, 0, True)

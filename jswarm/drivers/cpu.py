@@ -40,19 +40,27 @@ def runs_as_one_kernel(traced: Any) -> bool:
 
 
 def jit(function: Callable) -> Any:
-    """`jax.jit`, tuned if the device is a CPU."""
-    return jax.jit(function, compiler_options=_options() if is_default() else None)
+    """`jax.jit` for a loop, which on a CPU gains from wide vectors."""
+    return jax.jit(function, compiler_options=_option("xla_cpu_prefer_vector_width", 512))
+
+
+def jit_quickly(function: Callable) -> Any:
+    """`jax.jit` for what runs seldom or between calls to Python: half the time to compile."""
+    return jax.jit(function, compiler_options=_option("xla_cpu_use_fusion_emitters", False))
+
+
+def _option(name: str, value: Any) -> dict[str, Any] | None:
+    return {name: value} if is_default() and _is_known(name, value) else None
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    """Wide vectors, unless a later XLA no longer knows the option."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
     try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options
+        return False
+    return True
 
 
 def _parts(name: str) -> list[str]:

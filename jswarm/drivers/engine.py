@@ -14,6 +14,7 @@ from jswarm.core.problem import Task
 from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status
 from jswarm.core.tracing import precision
+from jswarm.drivers import cpu
 from jswarm.drivers.plan import Outlook, Plan
 
 # Long enough to hide the cost of Python, and short enough for Ctrl-C.
@@ -38,16 +39,16 @@ class Programs:
             return task, run, plan.outlook(task, run)
 
         self.plan = plan
-        self.begin = jax.jit(begin)
-        self.outlook = jax.jit(plan.outlook)
-        self.place = jax.jit(plan.place)
-        self.report = jax.jit(plan.report)
+        self.begin = cpu.jit_quickly(begin)
+        self.outlook = cpu.jit_quickly(plan.outlook)
+        self.place = cpu.jit_quickly(plan.place)
+        self.report = cpu.jit_quickly(plan.report)
 
 
 programs_for = functools.lru_cache(maxsize=64)(Programs)
 
 
-def stepping(plan: Plan, step: Callable[..., Run], jit: Callable = jax.jit) -> Callable:
+def stepping(plan: Plan, step: Callable[..., Run], jit: Callable = cpu.jit_quickly) -> Callable:
     """`step(task, run, ...)` compiled, to give the next run and its outlook.
 
     A compiled call copies every array that it returns, so those left unchanged go around it.
@@ -63,7 +64,7 @@ def stepping(plan: Plan, step: Callable[..., Run], jit: Callable = jax.jit) -> C
         changed, outlook = changes(task, run, *arguments)
         leaves, structure = jax.tree.flatten(run)
         merged = [old if new is None else new for old, new in zip(leaves, changed, strict=True)]
-        return structure.unflatten(merged), outlook
+        return jax.tree.unflatten(structure, merged), outlook
 
     return call
 
@@ -100,7 +101,7 @@ class Engine(abc.ABC):
 
     @property
     def finished(self) -> bool:
-        return self.now.outlook.next_step == len(self.plan.steps)
+        return bool(self.now.outlook.next_step == len(self.plan.steps))
 
     def precision(self) -> Any:
         return precision(self.plan.shape.dtype)
@@ -124,7 +125,7 @@ class Engine(abc.ABC):
         """The result so far; `halt` says why the run ends, if it has not by itself."""
         run = self.latest()
         if halt != Status.RUNNING and not self.finished:
-            run = run._replace(tally=run.tally._replace(halt=np.int32(halt)))
+            run = run._replace(tally=run.tally._replace(halt=jax.device_put(np.int32(halt))))
         with self.precision():
             return concrete(self.programs.report(self.task, run))
 

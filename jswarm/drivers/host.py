@@ -12,6 +12,7 @@ from jswarm.core.algorithm import Run, Stage
 from jswarm.core.evaluation import Measured, Request
 from jswarm.core.host_functions import HostFunctions, Table
 from jswarm.core.problem import Task
+from jswarm.drivers import cpu
 from jswarm.drivers.engine import SLICE_SECONDS, Engine, stepping
 from jswarm.drivers.plan import Plan
 from jswarm.drivers.workers import Evaluator, Job
@@ -30,7 +31,7 @@ class _Step:
     def __init__(self, plan: Plan, index: int) -> None:
         step: Any = plan.steps[index]
         complete = plan.absorb if isinstance(step, Stage) else plan.transit
-        self.propose = jax.jit(functools.partial(plan.propose, step))
+        self.propose = cpu.jit_quickly(functools.partial(plan.propose, step))
         self.complete = stepping(plan, functools.partial(complete, step))
 
 

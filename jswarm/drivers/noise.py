@@ -30,7 +30,7 @@ class Shortlist(NamedTuple):
     draws: Ranked  # the best so far, in order
     runners: Array  # (d, runners), the survivors first
     total: Array  # (runners,), the sum of each one's draws
-    count: Array
+    samples: Array
     rounds: Array
 
 
@@ -71,7 +71,7 @@ def confirming(shape: Shape, rank: Callable[[Task, Run, Array, Values], Ranked])
         runners, runner = request.memo
         drawn = values.fun < jnp.inf
         total = shortlist.total.at[runner].add(jnp.where(drawn, values.fun, 0))
-        count = shortlist.count.at[runner].add(drawn.astype(shape.dtype))
+        count = shortlist.samples.at[runner].add(drawn.astype(shape.dtype))
         mean = jnp.where(count > 0, total / count, jnp.inf)
         # The first rows of a batch are the survivors themselves.
         standing = rank(task, run, request.points, values)._replace(fun=mean)

@@ -41,12 +41,12 @@ class Verifier:
     def for_level(cls, shape: Shape, level: str) -> "Verifier | None":
         """The verifier for a `verify_gradients` level, if there is anything for it to check."""
         objective, supplied = level in ("on", "objective", "full"), shape.supplied
-        rows = np.flatnonzero(supplied.jacobian) if level in ("on", "constraints", "full") else []
+        rows = supplied.jacobian if level in ("on", "constraints", "full") else ()
         verifier = cls(
             shape,
             full=level != "on",
             gradient=objective and supplied.gradient and not shape.noisy,
-            constraints=tuple(map(int, rows)),
+            constraints=tuple(np.flatnonzero(rows).tolist()),
             hessian=objective and supplied.hessian and not shape.noisy,
         )
         return verifier if verifier.gradient or verifier.constraints or verifier.hessian else None

@@ -67,14 +67,15 @@ def test_a_solve_lowers_for_cuda_with_no_host_callback(method):
 
 def test_cpu_options_stay_off_other_devices(monkeypatch):
     options = []
-    monkeypatch.setattr(cpu, "_options", lambda: "tuned")
+    monkeypatch.setattr(cpu, "_is_known", lambda name, value: True)
     monkeypatch.setattr(
         jax, "jit", lambda function, compiler_options: options.append(compiler_options)
     )
     for backend in ("cpu", "gpu"):
         monkeypatch.setattr(jax, "default_backend", lambda backend=backend: backend)
         cpu.jit(len)
-    assert options == ["tuned", None]
+        cpu.jit_quickly(len)
+    assert [bool(given) for given in options] == [True, True, False, False]
 
 
 def test_a_function_is_traced_once_until_a_variable_that_it_reads_is_rebound():
