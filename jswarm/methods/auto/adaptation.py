@@ -24,6 +24,9 @@ from jswarm.methods.auto.standing import Scores
 
 LARGEST_DENSE = 100
 MAX_BATCHES = 32
+_PATIENCE = 30  # generations without a better median, and more if they are small
+# A search seldom gains more than this many times the spread of its values.
+_PROSPECT = 15
 _WIDEST = 0.5  # deviation, as a share of the window
 _SLACK = 1.0  # for equalities, in typical violations for each window's width of deviation
 
@@ -74,6 +77,12 @@ class Adaptation:
     def dense(self) -> bool:
         return self.shape.size <= LARGEST_DENSE
 
+    def affordable(self, batches: Array, evaluations: Array) -> Array:
+        """`batches` a generation, or fewer if it would not converge within `evaluations`."""
+        generations = 6 * (10 + self.shape.size)
+        batches = jnp.minimum(batches, evaluations / (generations * self.batch))
+        return jnp.clip(batches, 1, MAX_BATCHES).astype(jnp.int32)
+
     def begin(self, key: Array, mean: Array, step_size: Array, batches: Array) -> Strategy:
         d, dtype, zero = self.shape.size, self.shape.dtype, jnp.int32(0)
         blank = standing.unscored(self.capacity, mean, self.shape.n_constraints > 0)
@@ -81,7 +90,7 @@ class Adaptation:
             key=key,
             mean=mean,
             step_size=step_size,
-            root=jnp.eye(d, dtype=dtype) if self.dense else jnp.ones(d, dtype),
+            root=self._identity(),
             path=jnp.zeros(d, dtype),
             deviation=step_size,
             batches=batches,
@@ -122,15 +131,13 @@ class Adaptation:
             lambda: strategy,
         )
 
-    def finished(self, task, strategy: Strategy, rival: Array) -> Array:
+    def finished(self, strategy: Strategy, rival: Array) -> Array:
         """Whether it has converged or stalled, or has no prospect of reaching the value `rival`."""
         best, median = strategy.quantiles
         eps = jnp.finfo(best.dtype).eps
         level = (median - best <= 2 * eps * jnp.abs(best)) & (strategy.stale > 2)
-        hopeless = strategy.feasible & (task.options.tuning.hope * (median - best) < best - rival)
-        patience = task.options.tuning.patience + 30 * self.shape.size // (
-            strategy.batches * self.batch
-        )
+        hopeless = strategy.feasible & (_PROSPECT * (median - best) < best - rival)
+        patience = _PATIENCE + _PATIENCE * self.shape.size // (strategy.batches * self.batch)
         return level | hopeless | (strategy.stale > patience) | ~(strategy.deviation > eps)
 
     def _draws(self, strategy: Strategy, batch: Array) -> Array:
@@ -144,7 +151,7 @@ class Adaptation:
     def _outer(self, weights: Array, z: Array) -> Array:
         """The weighted sum of z z' - I over the columns, or its diagonal."""
         if self.dense:
-            return (z * weights[None]) @ z.T - weights.sum() * jnp.eye(len(z), dtype=z.dtype)
+            return (z * weights[None]) @ z.T - weights.sum() * self._identity()
         return (z * z - 1) @ weights
 
     def _summarize(self, strategy: Strategy) -> Strategy:
@@ -157,12 +164,13 @@ class Adaptation:
             excess = jnp.where(holds, offspring.excess[None], 0).sum(axis=1)
             feasible = excess[1] == 0
             quantiles = jnp.where(feasible, quantiles, excess)
-        advanced = quantiles[1] < strategy.record
+        # A record of violations says nothing about values, nor the other way round.
+        record = jnp.where(feasible == strategy.feasible, strategy.record, jnp.inf)
         return strategy._replace(
             quantiles=quantiles,
             feasible=feasible,
-            record=jnp.minimum(quantiles[1], strategy.record),
-            stale=jnp.where(advanced, 0, strategy.stale + 1),
+            record=jnp.minimum(quantiles[1], record),
+            stale=jnp.where(quantiles[1] < record, 0, strategy.stale + 1),
         )
 
     def _adapt(self, window: Window, strategy: Strategy) -> Strategy:

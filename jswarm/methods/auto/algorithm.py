@@ -12,18 +12,10 @@ from jswarm.core import evaluation, ranking
 from jswarm.core.algorithm import Algorithm, Cycle, Run
 from jswarm.core.problem import Task
 from jswarm.core.status import Status
-from jswarm.methods.auto import minima, sampling, schedule
-from jswarm.methods.auto.descent import POPULATION_VOTES, Descent
+from jswarm.methods.auto import minima, sampling, schedule, stopping
+from jswarm.methods.auto.descent import Descent
 from jswarm.methods.auto.exploration import Exploration, widened
 from jswarm.methods.auto.state import State, Step
-
-DEFAULT_AGREEMENT = 3
-# While no search has ended anywhere else, a descent counts double.
-_UNDISPUTED_VOTES = POPULATION_VOTES // 2
-# A run gives up after this many points without a finite value.
-MAX_FAILURES = 2048
-# With skip_infeasible, a run may skip its default cap of points, and this many an evaluation.
-_SKIPS_PER_EVALUATION = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,12 +43,13 @@ class AutoAlgorithm(Algorithm):
         return State(
             step=jnp.int32(Step.SAMPLE),
             agenda=agenda,
-            window=sampling.window_around(task, starts[:, 0], 2.0),
+            window=sampling.window_around(task, starts[:, 0], zero),
             batches=zero,
             descent_steps=zero,
             searches=zero,
             particles=evaluation.admit(shape, task, widened(starts, count)),
             placed=jnp.arange(count) < shape.n_starts,
+            any_placed=jnp.asarray(shape.n_starts > 0),
             typical_violations=jnp.ones(shape.n_constraints, shape.dtype),
             found=nowhere._replace(x=origin),
             polishing=jnp.asarray(False),
@@ -64,7 +57,7 @@ class AutoAlgorithm(Algorithm):
             consensus=minima.no_consensus(nowhere),
             minima=minima.no_minima(shape),
             line=zero,
-            population=_zeros(self.exploration.evolution.begin, task, agenda.length),
+            population=_zeros(self.exploration.evolution.begin, agenda.length),
             strategy=_zeros(
                 self.exploration.adaptation.begin, task.key, origin, agenda.length, zero
             ),
@@ -72,10 +65,7 @@ class AutoAlgorithm(Algorithm):
         )
 
     def stop(self, task: Task, run: Run) -> Array:
-        agreed, spent, failed = self._reasons_to_stop(task, run)
-        status = jnp.where(failed, jnp.int32(Status.NO_IMPROVEMENT), jnp.int32(Status.RUNNING))
-        status = jnp.where(spent, jnp.int32(Status.MAX_EVALS), status)
-        return jnp.where(agreed, jnp.int32(Status.CONVERGED), status)
+        return stopping.stop(self.shape, task, run)
 
     def iterations(self, state: State) -> Array:
         return state.batches + self.descent.iterations(state)
@@ -84,7 +74,7 @@ class AutoAlgorithm(Algorithm):
         state: State = run.state
         return {
             "searches": state.searches,
-            "agreement": state.consensus.votes.astype(self.shape.dtype) / POPULATION_VOTES,
+            "agreement": minima.agreement(state.consensus),
             "n_minima": evaluation.count(state.minima.hits > 0),
             "violations": run.tally.violations,
         }
@@ -101,8 +91,8 @@ class AutoAlgorithm(Algorithm):
     def place(self, task: Task, state: State, positions: Array) -> State:
         positions = jnp.where(jnp.isfinite(positions), positions, state.particles)
         positions = evaluation.admit(self.shape, task, positions)
-        moved = (positions != state.particles).any(axis=0)
-        return state._replace(particles=positions, placed=state.placed | moved)
+        placed = state.placed | (positions != state.particles).any(axis=0)
+        return state._replace(particles=positions, placed=placed, any_placed=placed.any())
 
     def footprint(self) -> tuple[int, str]:
         d, m, search = self.shape.size, self.shape.n_constraints, self.descent.search
@@ -123,23 +113,10 @@ class AutoAlgorithm(Algorithm):
             is_next = state.step == steps[0]
             for step in steps[1:]:
                 is_next |= state.step == step
-            waiting = state.placed.any()
-            is_next = is_next | waiting if placed else is_next & ~waiting
+            is_next = is_next | state.any_placed if placed else is_next & ~state.any_placed
             return is_next & (self.stop(task, run) == Status.RUNNING)
 
         return due
-
-    def _reasons_to_stop(self, task: Task, run: Run) -> tuple[Array, Array, Array]:
-        state, tally, asked = run.state, run.tally, task.options.agreement
-        open_ended = ~schedule.has_budget(task) & (task.target == -jnp.inf)
-        votes = state.consensus.votes
-        support = votes // jnp.where(state.consensus.disputed, POPULATION_VOTES, _UNDISPUTED_VOTES)
-        agreed = jnp.where(asked > 0, support >= asked, open_ended & (support >= DEFAULT_AGREEMENT))
-        spent = tally.nfev >= schedule.budget(self.shape, task)
-        if self.shape.n_constraints:
-            beyond_cap = tally.n_skipped - schedule.default_cap(self.shape.size)
-            spent |= beyond_cap // _SKIPS_PER_EVALUATION >= tally.nfev
-        return agreed & ~state.polishing, spent, tally.all_failed & (tally.n_failed >= MAX_FAILURES)
 
 
 def _zeros(function: Callable, *arguments: Any) -> Any:

@@ -10,13 +10,16 @@ from jswarm.core.algorithm import Cycle, Run, Transition
 from jswarm.core.problem import Shape, Task
 from jswarm.core.ranking import Ranked
 from jswarm.local.search import Effort, Search
-from jswarm.methods.auto import minima, sampling, schedule
+from jswarm.methods.auto import minima, sampling, schedule, stopping
 from jswarm.methods.auto.exploration import Due, rank
+from jswarm.methods.auto.minima import POPULATION_VOTES
 from jswarm.methods.auto.schedule import Kind
 from jswarm.methods.auto.state import State, Step
 
-# A population's outcome counts for as much as this many descents from samples.
-POPULATION_VOTES = 4
+# A descent only has to tell minima apart, to this share of the box. The best is then polished.
+_TOLERANCE = 1e-6
+# Descents are the quickest way to agreement while one in so many finds the best value.
+_SEARCHES_PER_VOTE = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,12 +53,8 @@ class Descent:
     def _begin(self, task: Task, run: Run) -> Run:
         assert self.search is not None
         state: State = run.state
-        dtype, t = self.shape.dtype, task.options.tuning
-        eps = float(jnp.finfo(dtype).eps)
-        # A descent only has to tell minima apart. The best one is then polished.
-        tolerance = jnp.where(state.polishing, eps**0.75, jnp.maximum(t.tol, eps**0.6)).astype(
-            dtype
-        )
+        dtype, eps = self.shape.dtype, float(jnp.finfo(self.shape.dtype).eps)
+        tolerance = jnp.where(state.polishing, eps**0.75, max(_TOLERANCE, eps**0.6)).astype(dtype)
         minor_iterations = max(30, 3 * (self.shape.size + self.shape.n_constraints))
         search = self.search.begin(
             task,
@@ -63,7 +62,7 @@ class Descent:
             active=(state.found.fun < jnp.inf)[None],
             reach=jnp.asarray(jnp.inf, dtype),
             effort=Effort(jnp.int32(self._max_iterations), jnp.int32(minor_iterations), tolerance),
-            precision=jnp.where(state.polishing, eps**t.prec, eps).astype(dtype),
+            precision=jnp.where(state.polishing, eps**0.9, eps).astype(dtype),
             central=state.polishing,
         )
         state = state._replace(
@@ -90,43 +89,36 @@ class Descent:
         # Samples alone agree on any plateau, and give up on feasibility too easily.
         weight = (sampled & descended & feasible) + POPULATION_VOTES * evolved.astype(jnp.int32)
         consensus, record = minima.vote(
-            state.consensus, state.window, outcome, weight, sampled | evolved
+            state.consensus, state.window, outcome, weight, ~state.polishing
         )
         resolution = minima.resolution(consensus, outcome)
         listed = minima.add(state.minima, state.window, outcome, resolution, sampled | evolved)
         is_minimum = feasible & (descended | (agenda.kind > Kind.SAMPLE))
+        searches = state.searches + ~state.polishing
+
+        idle = jnp.where(descended, 0, agenda.idle + 1)
+        agenda = agenda._replace(idle=jnp.where(sampled, idle, agenda.idle))
+        news = schedule.News(
+            improved=record | state.polishing,
+            confirmed=consensus.votes >= POPULATION_VOTES,
+            near_agreement=(stopping.agreement_needed(task) > 0)
+            & (_SEARCHES_PER_VOTE * consensus.votes >= searches),
+        )
+        following = schedule.following(self.shape, task, run.tally, agenda, news)
 
         # A best point that no search accounts for was placed by the user.
         placed = ranking.precedes(best, outcome) & ranking.precedes(best, state.accounted)
         polishes = (record & ~state.polishing) | placed
-        improved = record | (state.polishing & (agenda.kind == Kind.SCAN))
-        agenda = agenda._replace(
-            idle=jnp.where(sampled, jnp.where(descended, 0, agenda.idle + 1), agenda.idle)
-        )
-        following = schedule.following(
-            self.shape,
-            task,
-            run.tally,
-            agenda,
-            improved,
-            consensus.votes >= task.options.tuning.refine_votes,
-        )
-        searches = state.searches + ~state.polishing
-        anchor = jnp.where(
-            run.tally.all_failed, state.window.lower + state.window.width / 2, best.x
-        )
-        zoom = jnp.exp2((1 + 2 * (searches % 4)).astype(self.shape.dtype))
         nowhere = ranking.unranked(best.x, self.shape.n_constraints > 0)
-        return run._replace(
-            state=state._replace(
-                step=jnp.where(polishes, jnp.int32(Step.DESCEND), following.kind),
-                agenda=ranking.choose(polishes, agenda, following),
-                window=sampling.window_around(task, anchor, zoom),
-                searches=searches,
-                found=ranking.choose(polishes, best, nowhere),
-                polishing=polishes,
-                accounted=best,
-                consensus=consensus,
-                minima=ranking.choose(is_minimum, listed, state.minima),
-            )
+        state = state._replace(
+            step=jnp.where(polishes, jnp.int32(Step.DESCEND), following.kind),
+            agenda=ranking.choose(polishes, agenda, following),
+            window=sampling.window_around(task, best.x, searches),
+            searches=searches,
+            found=ranking.choose(polishes, best, nowhere),
+            polishing=polishes,
+            accounted=best,
+            consensus=consensus,
+            minima=ranking.choose(is_minimum, listed, state.minima),
         )
+        return run._replace(state=state)

@@ -18,6 +18,7 @@ from jswarm.methods.auto.sampling import Stream, Window
 from jswarm.methods.auto.standing import Scores, columns
 
 _HISTORY = 6
+_EVALUATIONS_PER_MEMBER = 250  # of the first generation
 _ELITE_SHARE = 0.11
 _SPREAD = 0.1  # of the two rates about their remembered means
 # Equalities start this slack, in typical violations, and are exact after this share of the search.
@@ -51,12 +52,12 @@ class Evolution:
 
     @property
     def capacity(self) -> int:
-        return self.batch * min(max(self.shape.size, 3), 12)
+        return self.batch * min(max(self.shape.size, 3), 8)
 
-    def begin(self, task: Task, evaluations: Array) -> Population:
+    def begin(self, evaluations: Array) -> Population:
         """A population yet to be drawn, of a size that can converge within `evaluations`."""
         d, dtype = self.shape.size, self.shape.dtype
-        batches = (evaluations / (task.options.tuning.de_gens * self.batch)).astype(jnp.int32)
+        batches = (evaluations / (_EVALUATIONS_PER_MEMBER * self.batch)).astype(jnp.int32)
         size = jnp.clip(self.batch * batches, 2 * self.batch, self.capacity)
         members = jnp.zeros((d, self.capacity), dtype)
         return Population(
@@ -67,12 +68,7 @@ class Evolution:
             size=size,
             cursor=jnp.int32(0),
             generation=jnp.int32(0),
-            history=jnp.stack(
-                [
-                    jnp.full(_HISTORY, 0.5, dtype),
-                    jnp.full(_HISTORY, task.options.tuning.de_cr, dtype),
-                ]
-            ),
+            history=jnp.full((2, _HISTORY), 0.5, dtype),
             successes=jnp.zeros((2, 2), dtype),
         )
 
@@ -91,9 +87,7 @@ class Evolution:
         parent, best, head, tail = (
             columns(population.members, index) for index in (target, elite, first, second)
         )
-        tail = jnp.where(
-            archived[None] < task.options.tuning.de_arch, columns(population.archive, second), tail
-        )
+        tail = jnp.where(archived[None] < 0.5, columns(population.archive, second), tail)
         mutant = parent + rates[:1] * (best - parent + head - tail)
 
         lower, upper = task.lower[:, None], task.upper[:, None]
@@ -106,7 +100,6 @@ class Evolution:
 
     def tell(
         self,
-        task,
         window: Window,
         population: Population,
         trials: Trials,
@@ -127,7 +120,6 @@ class Evolution:
         # Weighting a success by the length of its step (Viktorin et al., 2019) needs no units of f.
         unit = jnp.where(window.width > 0, window.width, 1)[:, None]
         length = jnp.linalg.norm((trials.points - population.members) / unit, axis=0)
-        length = jnp.where(task.options.tuning.de_df > 0, old.fun - new.fun, length)
         weighted = jnp.where(improved & (length < jnp.inf), length, 0)[None] * trials.rates
         sums = jnp.stack([weighted.sum(axis=1), (weighted * trials.rates).sum(axis=1)])
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jswarm.core import evaluation, random, ranking
@@ -13,15 +14,21 @@ from jswarm.core.evaluation import Request, Values
 from jswarm.core.problem import Shape, Task
 from jswarm.core.ranking import Ranked
 from jswarm.methods.auto import minima, sampling, scan, schedule, standing
-from jswarm.methods.auto.adaptation import MAX_BATCHES, Adaptation
+from jswarm.methods.auto.adaptation import Adaptation
 from jswarm.methods.auto.evolution import Evolution
 from jswarm.methods.auto.sampling import SAMPLE_SIZE, Stream
+from jswarm.methods.auto.schedule import Kind
 from jswarm.methods.auto.state import State, Step
 
 Due = Callable[..., Callable[[Task, Run], Array]]
 
 # A sample takes at most this share of a small budget.
 _SAMPLES_IN_BUDGET = 6
+# Adaptations start anywhere and near the best point in turn, much as in BIPOP (Hansen, 2009).
+# These are their first step sizes, as shares of the window, and their first batches a generation.
+_WIDE_STEP, _WIDE_BATCHES = 0.2, 4
+_NEAR_STEP, _NEAR_BATCHES = 0.09, 2
+_GROWTH = 1.25  # of the generation, with each restart
 
 
 def rank(task: Task, run: Run, points: Array, values: Values) -> Ranked:
@@ -75,7 +82,7 @@ class Exploration:
         centre = (column == 0) & (state.batches == 0)
         points = state.window.at(jnp.where(centre[None], 0.5, widened(shares, count)))
         wanted = jnp.clip(task.max_evals // _SAMPLES_IN_BUDGET, 1, SAMPLE_SIZE)
-        placed = state.placed.any()
+        placed = state.any_placed
         return Request(
             jnp.where(placed, state.particles, points),
             jnp.where(placed, state.placed, column < wanted),
@@ -97,8 +104,9 @@ class Exploration:
             step=jnp.where(opening, jnp.int32(Step.DESCEND), state.step),
             found=ranking.choose(opening, sampled.found, state.found),
             placed=jnp.zeros_like(state.placed),
+            any_placed=jnp.asarray(False),
         )
-        return run._replace(state=_either(state.placed.any(), given, sampled))
+        return run._replace(state=_either(state.any_placed, given, sampled))
 
     def _ask_line(self, task: Task, run: Run) -> Request:
         state: State = run.state
@@ -113,7 +121,7 @@ class Exploration:
         return run._replace(state=state._replace(line=line, found=found))
 
     def _begin_evolution(self, task: Task, run: Run) -> Run:
-        population = self.evolution.begin(task, run.state.agenda.length)
+        population = self.evolution.begin(run.state.agenda.length)
         return run._replace(
             state=run.state._replace(step=jnp.int32(Step.EVOLVING), population=population)
         )
@@ -122,14 +130,14 @@ class Exploration:
         state: State = run.state
         trials = self.evolution.ask(task, _key(task, state), state.window, state.population)
         # The population keeps integers unrounded, or their differences would soon all be zero.
-        return Request(trials.points, jnp.ones(self.evolution.batch, bool), memo=trials)
+        return Request(trials.points, np.ones(self.evolution.batch, bool), memo=trials)
 
     def _tell_trials(self, task: Task, run: Run, request: Request, values: Values) -> Run:
         state: State = run.state
         progress = self._progress(run, request)
         scores = standing.score(task, state.typical_violations, values)
         population = self.evolution.tell(
-            task, state.window, state.population, request.memo, scores, progress
+            state.window, state.population, request.memo, scores, progress
         )
         ended = (progress >= 1) | self.evolution.collapsed(state.window, population)
         state = self._noted(task, run, request, values, ended)
@@ -137,45 +145,42 @@ class Exploration:
 
     def _begin_adaptation(self, task: Task, run: Run) -> Run:
         state: State = run.state
-        t = task.options.tuning
-        d, dtype, agenda = self.shape.size, self.shape.dtype, state.agenda
-        key = _key(task, state)
-        shares = 0.1 + 0.8 * random.uniform(key, Stream.RESTART, (d, 1), dtype)
-        refines = state.step == Step.REFINE
-        affordable = agenda.length / (self.adaptation.batch * (t.gens + t.gens_d * d))
-        batches = jnp.minimum(
-            t.first * t.grow ** jnp.minimum(agenda.repeats + agenda.rounds, 8).astype(dtype),
-            affordable,
-        )
-        batches = jnp.clip(batches, 1, MAX_BATCHES).astype(jnp.int32)
-        mean = jnp.where(refines | (t.centre > 0), run.tally.best.x, state.window.at(shares)[:, 0])
+        dtype, agenda, key = self.shape.dtype, state.agenda, _key(task, state)
+        shares = random.uniform(key, Stream.RESTART, (self.shape.size + 1, 1), dtype)
+        anywhere = state.window.at(0.1 + 0.8 * shares[1:])[:, 0]
+        refines = agenda.kind == Kind.REFINE
+        near = refines | (agenda.repeats % 2 == 1)
+        growth = _GROWTH ** jnp.minimum(agenda.repeats + agenda.rounds, 16).astype(dtype)
+        batches = jnp.where(refines, 1, growth * jnp.where(near, _NEAR_BATCHES, _WIDE_BATCHES))
+        near_step = _NEAR_STEP * jnp.where(refines, 1, 3 ** -shares[0, 0])
         strategy = self.adaptation.begin(
             random.fold(key, 0),
-            mean=mean,
-            step_size=jnp.where(refines, t.refine_sigma, t.sigma).astype(dtype),
-            batches=jnp.where(refines, 1, batches),
+            mean=jnp.where(near, run.tally.best.x, anywhere),
+            step_size=jnp.where(near, near_step, _WIDE_STEP),
+            batches=self.adaptation.affordable(batches, agenda.length),
         )
         return run._replace(state=state._replace(step=jnp.int32(Step.ADAPTING), strategy=strategy))
 
     def _ask_offspring(self, task: Task, run: Run) -> Request:
         points = self.adaptation.ask(task, run.state.window, run.state.strategy)
-        return Request(points, jnp.ones(self.adaptation.batch, bool))
+        return Request(points, np.ones(self.adaptation.batch, bool))
 
     def _tell_offspring(self, task: Task, run: Run, request: Request, values: Values) -> Run:
         state: State = run.state
         scores = standing.score(task, state.typical_violations, values)
         strategy = self.adaptation.tell(state.window, state.strategy, scores)
         leader = state.consensus.leader
-        rival = jnp.where(minima.is_feasible(leader), leader.fun, jnp.inf)
-        ended = (self._progress(run, request) >= 1) | self.adaptation.finished(
-            task, strategy, rival
-        )
+        # Refining starts at the leader, and trails it until it has learned the valley's shape.
+        races = minima.is_feasible(leader) & (state.agenda.kind == Kind.RESTART)
+        ended = self.adaptation.finished(strategy, jnp.where(races, leader.fun, jnp.inf))
+        ended |= self._progress(run, request) >= 1
         state = self._noted(task, run, request, values, ended)
         return run._replace(state=state._replace(strategy=strategy))
 
     def _progress(self, run: Run, request: Request) -> Array:
-        now = schedule.clock(self.shape, run.tally) + len(request.mask)
-        return schedule.progress(run.state.agenda, now)
+        """The share of its allowance that the search has spent, with this batch."""
+        now, agenda = schedule.clock(self.shape, run.tally) + len(request.mask), run.state.agenda
+        return (now - agenda.start) / agenda.length
 
     def _noted(self, task: Task, run: Run, request: Request, values: Values, ended: Array) -> State:
         """The state after any batch, which may have `ended` its search."""
@@ -194,5 +199,5 @@ def _key(task: Task, state: State) -> Array:
 
 
 def _either(condition: Array, chosen: State, otherwise: State) -> State:
-    """Like `ranking.choose`, but a leaf that both share is passed on, so loops need not carry it."""
+    """Like `ranking.choose`, but leaves that both share pass through, and so cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -13,6 +13,8 @@ from jswarm.methods.auto import standing
 from jswarm.methods.auto.sampling import Window
 
 CAPACITY = 16
+# The outcome of a population counts for as much as this many descents from samples.
+POPULATION_VOTES = 4
 # Shares of the window. Points this close are the same, and so are near ones of the same value.
 _SAME_POINT, _NEAR = 1e-5, 1e-2
 
@@ -28,7 +30,7 @@ class Minima(NamedTuple):
 class Consensus(NamedTuple):
     leader: Ranked  # the best outcome of any search
     votes: Array  # for its value, from independent searches
-    disputed: Array  # whether any independent search has ended elsewhere
+    disputed: Array  # whether any search has ended elsewhere
     reference: Array  # the best value in a sample, which gives differences in f their scale
 
 
@@ -39,6 +41,11 @@ def no_minima(shape: Shape) -> Minima:
 
 def no_consensus(nowhere: Ranked) -> Consensus:
     return Consensus(nowhere, jnp.int32(0), jnp.asarray(False), nowhere.fun)
+
+
+def agreement(consensus: Consensus) -> Array:
+    """The support for the best value, in populations. It counts double while undisputed."""
+    return jnp.where(consensus.disputed, 1, 2) * consensus.votes // POPULATION_VOTES
 
 
 def is_feasible(point: Ranked) -> Array:
@@ -56,9 +63,12 @@ def resolution(consensus: Consensus, outcome: Ranked) -> Array:
 
 
 def vote(
-    consensus: Consensus, window: Window, outcome: Ranked, weight: Array, independent: Array
+    consensus: Consensus, window: Window, outcome: Ranked, weight: Array, fresh: Array
 ) -> tuple[Consensus, Array]:
-    """Count an outcome, and tell whether it is better than all before it."""
+    """Count an outcome, and tell whether it is better than all before it.
+
+    One that is not `fresh` only polishes the leader, and so disputes nothing.
+    """
     leader = consensus.leader
     same = is_feasible(outcome) & is_feasible(leader)
     same &= jnp.abs(outcome.fun - leader.fun) <= resolution(consensus, outcome)
@@ -69,7 +79,7 @@ def vote(
     return consensus._replace(
         leader=ranking.better_of(outcome, leader),
         votes=jnp.where(record, weight, consensus.votes + same * weight),
-        disputed=consensus.disputed | (~same & (independent | record) & (consensus.votes > 0)),
+        disputed=consensus.disputed | (~same & fresh & (consensus.votes > 0)),
     ), record
 
 

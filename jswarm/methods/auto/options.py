@@ -1,22 +1,28 @@
 """The default method's options, as users write them."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
+
+import numpy as np
 
 from jswarm.core import checks
 from jswarm.core.algorithm import Algorithm, Method
 from jswarm.core.problem import Shape, Task
 from jswarm.local import catalogue
+from jswarm.local.augmented import AugmentedLagrangian
+from jswarm.local.interface import Minimizer
 from jswarm.local.search import Search
-from jswarm.methods.auto.adaptation import LARGEST_DENSE, Adaptation
+from jswarm.methods.auto.adaptation import Adaptation
 from jswarm.methods.auto.algorithm import AutoAlgorithm
 from jswarm.methods.auto.descent import Descent
 from jswarm.methods.auto.evolution import Evolution
 from jswarm.methods.auto.exploration import Exploration
-from jswarm.methods.auto.schedule import Tuning
+from jswarm.methods.auto.schedule import shares_for
 from jswarm.methods.auto.state import Settings
 
 _VERIFICATIONS = ("on", "off", "objective", "constraints", "full")
+# Beyond this many variables, descents keep no dense matrix.
+_LARGEST_DENSE = 200
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,7 +46,6 @@ class Auto(Method):
     verify_gradients: str = "on"
 
     _STOPS = ("agreement",)
-    _TUNING: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:
         if self.agreement is not None:
@@ -65,20 +70,24 @@ class Auto(Method):
         return self.verify_gradients
 
     def _fit(self, shape: Shape, task: Task) -> tuple[Algorithm, Any]:
-        local = _suited(shape) if self.local == "auto" else self.local
-        search = None if local is None else Search(catalogue.minimizer_for(local, shape), shape, 1)
+        minimizer = self._minimizer(shape)
+        descent = Descent(shape, None if minimizer is None else Search(minimizer, shape, 1))
         exploration = Exploration(shape, Evolution(shape), Adaptation(shape))
-        agreement = checks.as_count(0 if self.agreement is None else self.agreement)
-        settings = Settings(agreement, Tuning._make(map(shape.dtype.type, self._TUNING)))
-        return AutoAlgorithm(shape, exploration, Descent(shape, search)), settings
+        settings = Settings(
+            agreement=checks.as_count(0 if self.agreement is None else self.agreement),
+            shares=np.array(shares_for(shape), shape.dtype),
+        )
+        return AutoAlgorithm(shape, exploration, descent), settings
 
-
-def _suited(shape: Shape) -> str | None:
-    if shape.noisy or len(shape.integers) == shape.size:
-        if shape.supplied.gradient:
-            reason = "noisy=True" if shape.noisy else "only integer variables"
-            raise ValueError(f"jac would never be called with {reason}; leave it out")
-        return None
-    if shape.n_constraints:
-        return "sqp"
-    return "bfgs" if shape.size <= LARGEST_DENSE else "lbfgs"
+    def _minimizer(self, shape: Shape) -> Minimizer | None:
+        if self.local != "auto":
+            return None if self.local is None else catalogue.minimizer_for(self.local, shape)
+        if shape.noisy or len(shape.integers) == shape.size:
+            if shape.supplied.gradient:
+                reason = "noisy=True" if shape.noisy else "only integer variables"
+                raise ValueError(f"jac would never be called with {reason}; leave it out")
+            return None
+        if shape.size <= _LARGEST_DENSE:
+            return catalogue.minimizer("sqp" if shape.n_constraints else "bfgs", False)
+        limited: Any = catalogue.minimizer("lbfgs", False)
+        return AugmentedLagrangian(limited) if shape.n_constraints else limited

@@ -43,8 +43,9 @@ class Window(NamedTuple):
         return jnp.max(jnp.abs(others - x[:, None]) / unit[:, None], axis=0)
 
 
-def window_around(task: Task, anchor: Array, zoom: Array | float) -> Window:
-    """The box, where a variable that lacks a bound gets `zoom` times its size at `anchor`."""
+def window_around(task: Task, anchor: Array, turn: Array) -> Window:
+    """The box, where a variable that lacks a bound gets a multiple of its size at `anchor`."""
+    zoom = (2 << 2 * (turn % 3)).astype(anchor.dtype)  # 2, 8 and 32 in turn
     huge = jnp.finfo(anchor.dtype).max / 8
     anchor = clip(clip(anchor, -huge, huge), task.lower, task.upper)
     radius = jnp.minimum(zoom * jnp.maximum(jnp.abs(anchor), 1), huge)

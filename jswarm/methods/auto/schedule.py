@@ -6,7 +6,7 @@ Lengths count the points requested, and are floats so that nothing overflows.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,46 +16,33 @@ from jswarm.core.evaluation import Tally
 from jswarm.core.problem import Shape, Task
 from jswarm.methods.auto import scan
 
-FIRST_ROUND = 5000  # for each variable
-LEAST_SAMPLING = 500
+_FIRST_ROUND = 5000  # for each variable
+_LARGEST_CAP = 1_000_000
+_LEAST_SAMPLING = 500
 # Descents that go nowhere this often in a row mean that slopes are of no use.
 _MAX_IDLE = 3
+# Evolution gains nothing in fewer evaluations than these for each variable, up to a limit.
+_LEAST_EVOLUTION, _LIMIT_OF_LEAST_EVOLUTION = 300, 9000
+# A round keeps this share, up to so many evaluations a variable, for its last descent.
+_RESERVE, _LIMIT_OF_RESERVE = 0.03, 60
 
 
 class Kind(enum.IntEnum):
     SAMPLE = 0
     SCAN = 1
-    REFINE = 2  # adaptation around the best point
+    REFINE = 2  # the first adaptation around the best point
     EVOLVE = 3
-    RESTART = 4  # adaptation from anywhere
+    RESTART = 4  # further ones, from anywhere and around the best point in turn
 
 
-class Tuning(NamedTuple):
-    """Shares of a round. Ablations set them to zero."""
+class Shares(NamedTuple):
+    """The most that each `Kind` may take of a round."""
 
-    sample: float = 0.1
-    scan: float = 0.15
-    refine: float = 0.2
-    evolve: float = 0.3
-    restart: float = 1.0
-    de_gens: float = 180.0
-    de_cr: float = 0.5
-    de_arch: float = 0.5
-    de_df: float = 0.0
-    de_least: float = 300.0
-    hope: float = 30.0
-    patience: float = 30.0
-    refine_sigma: float = 0.02
-    refine_votes: float = 2.0
-    sigma: float = 0.2
-    first: float = 4.0
-    grow: float = 2.0
-    gens: float = 60.0
-    gens_d: float = 6.0
-    prec: float = 0.8
-    tol: float = 1e-6
-    centre: float = 0.0
-    hop: float = 0.0
+    sample: Any = 0.06
+    scan: Any = 0.25
+    refine: Any = 1.0
+    evolve: Any = 0.3
+    restart: Any = 1.0
 
 
 class Agenda(NamedTuple):
@@ -69,9 +56,27 @@ class Agenda(NamedTuple):
     length: Array  # the most that it may spend
 
 
+class News(NamedTuple):
+    """What the searches so far suggest."""
+
+    improved: Array  # the last one beat all before it
+    confirmed: Array  # several have ended at the best value
+    near_agreement: Array  # a few more descents may well end the run
+
+
+def shares_for(shape: Shape) -> Shares:
+    if shape.noisy:
+        # Scans and evolution keep every lucky draw, while adaptation averages them away.
+        return Shares(scan=0, refine=0, evolve=0)
+    if shape.n_constraints:
+        # Adaptation stalls at the edge of the feasible set, where SQP and evolution do not.
+        return Shares(sample=0.2, scan=0.05, refine=0.03, evolve=0.65)
+    return Shares()
+
+
 def default_cap(size: int) -> int:
     """The most evaluations of a run without `max_evals`: two rounds, within limits."""
-    return min(3 * FIRST_ROUND * max(size, 2), 1_000_000)
+    return min(3 * _FIRST_ROUND * max(size, 2), _LARGEST_CAP)
 
 
 def has_budget(task: Task) -> Array:
@@ -86,63 +91,53 @@ def clock(shape: Shape, tally: Tally) -> Array:
     return tally.nfev.astype(shape.dtype) + tally.n_skipped.astype(shape.dtype)
 
 
-def progress(agenda: Agenda, now: Array) -> Array:
-    """The share of its allowance that the present search has spent."""
-    return (now - agenda.start) / agenda.length
-
-
 def first_agenda(shape: Shape, task: Task) -> Agenda:
     zero, now = jnp.int32(0), jnp.zeros((), shape.dtype)
     length = _round_length(shape, zero, budget(shape, task).astype(shape.dtype))
     return Agenda(jnp.int32(Kind.SAMPLE), zero, zero, zero, now, length, now, length)
 
 
-def following(
-    shape: Shape, task: Task, tally: Tally, agenda: Agenda, improved: Array, confirmed: Array
-) -> Agenda:
-    """The next search, given whether the last `improved` on the best, and that is `confirmed`."""
-    d, shares, now = shape.size, task.options.tuning, clock(shape, tally)
+def following(shape: Shape, task: Task, tally: Tally, agenda: Agenda, news: News) -> Agenda:
+    """The search after the one on the agenda."""
+    d, last, now = shape.size, agenda.kind, clock(shape, tally)
     whole, spent = agenda.round_length, now - agenda.round_start
-    # The last search of a round leaves enough for a descent.
-    left = whole - spent - jnp.minimum(0.03 * whole, 60.0 * d)
+    reserve = jnp.minimum(_RESERVE * whole, _LIMIT_OF_RESERVE * d)
+    lengths = jnp.minimum(task.options.shares * whole, whole - spent - reserve)
+    allowed = Shares(*lengths)
 
-    samples = (spent < jnp.maximum(shares.sample * whole, LEAST_SAMPLING)) & (
-        agenda.idle < _MAX_IDLE
-    )
-    scans = (agenda.kind < Kind.SCAN) | improved
-    scans &= (agenda.repeats + 1) * (agenda.kind == Kind.SCAN) * scan.cost(d) + scan.cost(
-        d
-    ) <= shares.scan * whole
-    evolution = jnp.minimum(shares.evolve * whole, left)
-    wanted = jnp.stack(
-        [
-            (agenda.kind == Kind.SAMPLE) & samples,
-            (agenda.kind <= Kind.SCAN) & scans & (left > scan.cost(d)),
-            (agenda.kind < Kind.REFINE) & ~confirmed & (shares.refine > 0) & (left > 0),
-            (agenda.kind < Kind.EVOLVE) & (evolution >= shares.de_least * min(d, 30)),
-            (shares.restart > 0) & (left > 0.02 * whole),
-        ]
-    )
-    over = ~wanted.any() | tally.all_failed
-    kind = jnp.where(over, Kind.SAMPLE, jnp.argmax(wanted)).astype(jnp.int32)
-    length = jnp.where(kind == Kind.EVOLVE, evolution, left)
+    sampling = jnp.maximum(task.options.shares[Kind.SAMPLE] * whole, _LEAST_SAMPLING)
+    sampling = jnp.where(news.near_agreement, jnp.maximum(sampling, whole / 2), sampling)
+    passes = jnp.where(last == Kind.SCAN, agenda.repeats + 2, 1).astype(shape.dtype)
+    least_evolution = min(_LEAST_EVOLUTION * d, _LIMIT_OF_LEAST_EVOLUTION)
+    wanted = {
+        Kind.SAMPLE: (last == Kind.SAMPLE) & (spent < sampling) & (agenda.idle < _MAX_IDLE),
+        Kind.SCAN: (last < Kind.SCAN + news.improved) & (passes * scan.cost(d) <= allowed.scan),
+        Kind.REFINE: (last < Kind.REFINE) & ~news.confirmed & (allowed.refine > 0),
+        Kind.EVOLVE: (last < Kind.EVOLVE) & (allowed.evolve >= least_evolution),
+        Kind.RESTART: allowed.restart > reserve,
+    }
+    kind, length, over = jnp.int32(Kind.SAMPLE), whole, jnp.asarray(True)
+    for candidate in reversed(Kind):
+        chosen = jnp.where(tally.all_failed, candidate == Kind.SAMPLE, wanted[candidate])
+        kind = jnp.where(chosen, jnp.int32(candidate), kind)
+        length = jnp.where(chosen, allowed[candidate], length)
+        over &= ~chosen
 
     # Skipped points are free, so the rest of the budget stretches as far as it has so far.
     stretch = (now + 1) / (tally.nfev.astype(shape.dtype) + 1)
     remaining = (budget(shape, task) - tally.nfev).astype(shape.dtype) * stretch
-    rounds = agenda.rounds + (over & ~tally.all_failed)
     return Agenda(
         kind=kind,
-        repeats=jnp.where((kind == agenda.kind) & ~over, agenda.repeats + 1, 0),
+        repeats=jnp.where((kind == last) & ~over, agenda.repeats + 1, 0),
         idle=jnp.where(over, 0, agenda.idle),
-        rounds=rounds,
+        rounds=agenda.rounds + over,
         round_start=jnp.where(over, now, agenda.round_start),
-        round_length=jnp.where(over, _round_length(shape, rounds, remaining), whole),
+        round_length=jnp.where(over, _round_length(shape, agenda.rounds + 1, remaining), whole),
         start=now,
         length=length,
     )
 
 
 def _round_length(shape: Shape, rounds: Array, remaining: Array) -> Array:
-    usual = FIRST_ROUND * shape.size * jnp.exp2(jnp.minimum(rounds, 20).astype(shape.dtype))
+    usual = (1 << jnp.minimum(rounds, 20)).astype(shape.dtype) * float(_FIRST_ROUND * shape.size)
     return jnp.where(remaining < 2 * usual, remaining, usual)

@@ -11,7 +11,7 @@ from jswarm.methods.auto.adaptation import Strategy
 from jswarm.methods.auto.evolution import Population
 from jswarm.methods.auto.minima import Consensus, Minima
 from jswarm.methods.auto.sampling import Window
-from jswarm.methods.auto.schedule import Agenda, Tuning
+from jswarm.methods.auto.schedule import Agenda
 
 
 class Step(enum.IntEnum):
@@ -30,7 +30,7 @@ class Step(enum.IntEnum):
 
 class Settings(NamedTuple):
     agreement: Array  # 0 for the default
-    tuning: Tuning
+    shares: Array  # of a round, by `Kind`
 
 
 class State(NamedTuple):
@@ -42,6 +42,7 @@ class State(NamedTuple):
     searches: Array  # completed
     particles: Array  # (d, n), the latest batch
     placed: Array  # (n,), the particles that the user has put there, yet to be evaluated
+    any_placed: Array
     typical_violations: Array  # (m,)
     found: Ranked  # the best point of the present search, before its descent
     polishing: Array  # whether the descent only carries on from the best point

@@ -1,0 +1,36 @@
+"""The method's own reasons to end a run."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jswarm.core.algorithm import Run
+from jswarm.core.problem import Shape, Task
+from jswarm.core.status import Status
+from jswarm.methods.auto import minima, schedule
+
+_DEFAULT_AGREEMENT = 3
+# A run gives up after this many points without a finite value.
+_MAX_FAILURES = 2048
+# With skip_infeasible, a run may skip its default cap of points, and this many an evaluation.
+_SKIPS_PER_EVALUATION = 100
+
+
+def agreement_needed(task: Task) -> Array:
+    """The agreement at which the run ends, or 0 if none ends it."""
+    open_ended = ~schedule.has_budget(task) & (task.target == -jnp.inf)
+    asked = task.options.agreement
+    return jnp.where((asked == 0) & open_ended, _DEFAULT_AGREEMENT, asked)
+
+
+def stop(shape: Shape, task: Task, run: Run) -> Array:
+    state, tally, needed = run.state, run.tally, agreement_needed(task)
+    agreed = (needed > 0) & (minima.agreement(state.consensus) >= needed) & ~state.polishing
+    spent = tally.nfev >= schedule.budget(shape, task)
+    if shape.n_constraints:
+        beyond_cap = tally.n_skipped - schedule.default_cap(shape.size)
+        spent |= beyond_cap >= _SKIPS_PER_EVALUATION * tally.nfev.astype(shape.dtype)
+    failed = tally.all_failed & (tally.n_failed >= _MAX_FAILURES)
+
+    status = jnp.where(failed, jnp.int32(Status.NO_IMPROVEMENT), jnp.int32(Status.RUNNING))
+    status = jnp.where(spent, jnp.int32(Status.MAX_EVALS), status)
+    return jnp.where(agreed, jnp.int32(Status.CONVERGED), status)
