@@ -61,7 +61,7 @@ class AutoAlgorithm(Algorithm):
             strategy=_zeros(
                 self.exploration.adaptation.begin, task.key, origin, agenda.length, zero
             ),
-            search=search and search.idle(task),
+            search=None if search is None else search.idle(task),
         )
 
     def stop(self, task: Task, run: Run) -> Array:

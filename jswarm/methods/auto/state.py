@@ -1,7 +1,7 @@
 """Everything that the default method carries from step to step."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -30,7 +30,7 @@ class Step(enum.IntEnum):
 
 class Settings(NamedTuple):
     agreement: Array  # 0 for the default
-    shares: Array  # of a round, by `Kind`
+    shares: Any  # of a round, by `Kind`
 
 
 class State(NamedTuple):

@@ -7,6 +7,7 @@ from jswarm.core.algorithm import Run
 from jswarm.core.problem import Shape, Task
 from jswarm.core.status import Status
 from jswarm.methods.auto import minima, schedule
+from jswarm.methods.auto.sampling import SAMPLE_SIZE
 
 _DEFAULT_AGREEMENT = 3
 # A run gives up after this many points without a finite value.
@@ -25,9 +26,11 @@ def agreement_needed(task: Task) -> Array:
 def stop(shape: Shape, task: Task, run: Run) -> Array:
     state, tally, needed = run.state, run.tally, agreement_needed(task)
     agreed = (needed > 0) & (minima.agreement(state.consensus) >= needed) & ~state.polishing
-    spent = tally.nfev >= schedule.budget(shape, task)
+    # The driver cuts batches at max_evals only, so the cap must leave room for a whole one.
+    cap = schedule.default_cap(shape.size)
+    spent = ~schedule.has_budget(task) & (tally.nfev > cap - max(SAMPLE_SIZE, shape.size))
     if shape.n_constraints:
-        beyond_cap = tally.n_skipped - schedule.default_cap(shape.size)
+        beyond_cap = tally.n_skipped - cap
         spent |= beyond_cap >= _SKIPS_PER_EVALUATION * tally.nfev.astype(shape.dtype)
     failed = tally.all_failed & (tally.n_failed >= _MAX_FAILURES)
 
