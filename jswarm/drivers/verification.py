@@ -1,6 +1,6 @@
 """Checking the user's own derivatives against differences, before a minimizer relies on them.
 
-One probe takes three points on a line, near the best of the first batch. The cheap check probes
+One probe takes three points on a line, near a point of the first batch. The cheap check probes
 along a random direction. The full one, which also follows a failed cheap one, probes along each
 variable and so can name the entry.
 """
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jswarm.core import random
+from jswarm.core import random, ranking
 from jswarm.core.algorithm import Run, Stage
 from jswarm.core.evaluation import Request, Values
 from jswarm.core.problem import Shape, Task, typical_range
@@ -20,13 +20,22 @@ from jswarm.core.status import Status
 
 # Counters below zero are not used by methods.
 _KEY_COUNTER = -1
+_FINER = 0.03
+
+
+class Entry(NamedTuple):
+    """A derivative found wrong."""
+
+    row: Array  # among the checked outputs, or -1 for none
+    variable: Array
+    supplied: Array
+    estimate: Array
 
 
 class Verification(NamedTuple):
-    variable: Array  # the one to probe next: -1 for the random direction, d once all is well
-    row: Array  # of the worst entry in the last probe
-    supplied: Array
-    estimate: Array
+    variable: Array  # the one to probe next: -1 for the random direction, d at the end
+    finer: Array  # whether that probe is the second along it
+    entry: Entry
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +62,8 @@ class Verifier:
 
     def init(self) -> Verification:
         zero = jnp.zeros((), self.shape.dtype)
-        return Verification(jnp.int32(0 if self.full else -1), jnp.int32(0), zero, zero)
+        none = Entry(jnp.int32(-1), jnp.int32(0), zero, zero)
+        return Verification(jnp.int32(0 if self.full else -1), jnp.asarray(False), none)
 
     def stage(self) -> Stage:
         return Stage(
@@ -92,6 +102,7 @@ class Verifier:
         share = random.uniform(random.fold(task.key, _KEY_COUNTER), 0, (d,), dtype)
         anywhere = jnp.where(share < 0.5, share - 1, share)
         variable = run.verification.variable
+        step = jnp.where(run.verification.finer, step * _FINER, step)
         step *= jnp.where(variable < 0, anywhere, jnp.arange(d) == variable)
         return Request(jnp.stack([x - step, x, x + step], axis=1), jnp.full(3, (step != 0).any()))
 
@@ -110,17 +121,24 @@ class Verifier:
             + 100 * jnp.finfo(step.dtype).eps * jnp.abs(outputs).max(axis=0)
         )
         wrong = (jnp.abs(supplied - estimate) > doubt) & values.mask.all()
-        row, variable = jnp.argmax(wrong).astype(jnp.int32), run.verification.variable
-        named = wrong.any() & (variable >= 0)
-        following = jnp.where((variable < 0) & ~wrong.any(), self.shape.size, variable + 1)
-        found = Verification(
-            jnp.where(named, variable, following),
-            row,
-            supplied[row] / step[variable],
-            estimate[row] / step[variable],
+        return self._judge(run, wrong, supplied, estimate, step)
+
+    def _judge(self, run: Run, wrong: Array, supplied: Array, estimate: Array, step: Array) -> Run:
+        before: Verification = run.verification
+        variable, row = before.variable, jnp.argmax(wrong).astype(jnp.int32)
+        # The function may only be rough at this scale, so a second, finer probe decides.
+        again = wrong.any() & (variable >= 0) & ~before.finer
+        confirmed = wrong.any() & before.finer
+        # A wrong gradient makes the Hessian look wrong too, so the Hessian is blamed last.
+        decisive = confirmed & (row < self.gradient + len(self.constraints))
+        entry = Entry(row, variable, supplied[row] / step[variable], estimate[row] / step[variable])
+        entry = ranking.choose(decisive | (confirmed & (before.entry.row < 0)), entry, before.entry)
+        following = jnp.where((variable < 0) & ~wrong.any(), self.shape.size, variable + ~again)
+        guilty = decisive | ((following == self.shape.size) & (entry.row >= 0))
+        halt = jnp.where(guilty, jnp.int32(Status.WRONG_DERIVATIVE), run.tally.halt)
+        return run._replace(
+            verification=Verification(following, again, entry), tally=run.tally._replace(halt=halt)
         )
-        halt = jnp.where(named, jnp.int32(Status.WRONG_DERIVATIVE), run.tally.halt)
-        return run._replace(verification=found, tally=run.tally._replace(halt=halt))
 
     def _checked(self, values: Any) -> tuple[Array, Array]:
         """The (3, k) outputs whose derivatives the user supplied, and those, as (3, k, d)."""
