@@ -40,13 +40,17 @@ def parse_space(bounds: Any, x0: Any, integrality: Any, dtype: np.dtype) -> Spac
 
 
 def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """The bounds in `dtype`, never outside the user's: float32(0.1) exceeds 0.1."""
-    xp = namespace(lower, upper)
+    """The bounds in `dtype`, never outside the user's.
+
+    float32(0.1) exceeds 0.1, and XLA reads the least positive numbers as 0.
+    """
+    xp, tiny = namespace(lower, upper), np.finfo(dtype).tiny
     low, high = lower.astype(dtype), upper.astype(dtype)
-    if lower.dtype == dtype:
-        return low, high
-    inner_low = xp.where(low < lower, xp.nextafter(low, dtype.type(np.inf)), low)
-    inner_high = xp.where(high > upper, xp.nextafter(high, dtype.type(-np.inf)), high)
+    with np.errstate(over="ignore", under="ignore"):
+        inner_low = xp.where(low < lower, xp.nextafter(low, dtype.type(np.inf)), low)
+        inner_high = xp.where(high > upper, xp.nextafter(high, dtype.type(-np.inf)), high)
+    inner_low = xp.where(lower > 0, xp.maximum(inner_low, tiny), inner_low)
+    inner_high = xp.where(upper < 0, xp.minimum(inner_high, -tiny), inner_high)
     room = inner_low <= inner_high
     return xp.where(room, inner_low, low), xp.where(room, inner_high, high)
 

@@ -97,6 +97,13 @@ def test_float32_bounds_are_rounded_inward():
     assert -0.7 <= lower[2] < upper[2] <= 0.7
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_bound_that_excludes_only_zero_still_does_so_in_xla(dtype):
+    least = np.nextafter(0, 1)
+    space = parse([(least, 1), (-1, -least)], dtype=dtype)
+    assert jnp.log(jnp.array([space.lower[0], -space.upper[1]])).min() > -INF
+
+
 @pytest.mark.parametrize(
     "x0",
     [{"a": [1, 0], "b": [[0, 1], [1, 1]]}, [{"a": 1, "b": [0, 1]}, {"b": np.ones(2), "a": 0}]],
