@@ -1,8 +1,13 @@
-"""Timing and printing, for the benchmarks."""
+"""What the benchmarks share: timing, printing and a peer."""
 
 import multiprocessing
+import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import jax.numpy as jnp
 
 
 def seconds(run, *arguments):
@@ -20,3 +25,28 @@ def table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
+
+
+def peak_memory():
+    """This process's, in bytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def evosax_swarm(key, score, lower, upper, particles, iterations):
+    """The best value of evosax's PSO at its defaults, under scan, clipped to the box."""
+    from evosax.algorithms import PSO
+
+    strategy = PSO(population_size=particles, solution=jnp.zeros(len(lower)))
+    params = strategy.default_params
+
+    def step(state, key):
+        ask_key, tell_key = jax.random.split(key)
+        points, state = strategy.ask(ask_key, state, params)
+        points = jnp.clip(points, lower, upper)
+        return strategy.tell(tell_key, points, score(points), state, params)[0], None
+
+    start_key, init_key, loop_key = jax.random.split(key, 3)
+    points = jax.random.uniform(start_key, (particles, len(lower)), minval=lower, maxval=upper)
+    state = strategy.init(init_key, points, score(points), params)
+    return jax.lax.scan(step, state, jax.random.split(loop_key, iterations))[0].best_fitness

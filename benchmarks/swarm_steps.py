@@ -6,7 +6,6 @@ Rosenbrock on [-5, 5]^d in float64, for a fixed number of iterations, on JAX's d
 """
 
 import contextlib
-import resource
 import sys
 import tempfile
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import in_new_process, seconds, table
+from harness import evosax_swarm, in_new_process, peak_memory, seconds, table
 
 import jswarm
 
@@ -74,24 +73,9 @@ def ours(load):
 
 
 def evosax(load):
-    from evosax.algorithms import PSO
-
-    strategy = PSO(population_size=load.particles, solution=jnp.zeros(load.size))
-    params = strategy.default_params
-
-    def step(state, key):
-        ask_key, tell_key = jax.random.split(key)
-        points, state = strategy.ask(ask_key, state, params)
-        points = jnp.clip(points, -5, 5)
-        return strategy.tell(tell_key, points, rosenbrock(points), state, params)[0], None
-
     def solve(key):
-        start_key, init_key, loop_key = jax.random.split(key, 3)
-        points = jax.random.uniform(start_key, (load.particles, load.size), minval=-5, maxval=5)
-        state = strategy.init(init_key, points, rosenbrock(points), params)
-        return jax.lax.scan(step, state, jax.random.split(loop_key, load.iterations))[
-            0
-        ].best_fitness
+        edge = np.full(load.size, 5.0)
+        return evosax_swarm(key, rosenbrock, -edge, edge, load.particles, load.iterations)
 
     @jax.jit
     def run(seed):
@@ -186,16 +170,12 @@ def first_call():
 
 
 def measure_scaling(load):
-    def peak():
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-
     ours(Load(1, 20, load.size, 2))[0](0)
-    before = peak()
+    before = peak_memory()
     run, work = ours(load)
     run(0)
     cost = min(seconds(run, seed) for seed in (1, 2)) / work
-    return f"{1e9 * cost:.1f}", f"{(peak() - before) / 2**20:,.0f}"
+    return f"{1e9 * cost:.1f}", f"{(peak_memory() - before) / 2**20:,.0f}"
 
 
 def scaling():

@@ -5,6 +5,7 @@ from jswarm.api.solver import Solver
 from jswarm.api.sweeping import sweep
 from jswarm.core.box import Box
 from jswarm.core.constraints import Constraint
+from jswarm.core.each import Each
 from jswarm.core.result import Result, load
 from jswarm.core.status import Status
 from jswarm.methods.auto import Auto
@@ -16,6 +17,7 @@ __all__ = [
     "Auto",
     "Box",
     "Constraint",
+    "Each",
     "Result",
     "Solver",
     "Status",

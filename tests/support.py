@@ -17,6 +17,7 @@ BOX = [(-5.0, 5.0), (-4.0, 6.0)]
 
 # A method joins the promises and the cases by an entry here.
 METHODS = {
+    "auto": jswarm.Auto(),
     "swarm": jswarm.Swarm(spread_tolerance=0),
     "swarm+sqp": jswarm.Swarm(spread_tolerance=0, local="sqp", exterior_tolerance=1e-10),
 }

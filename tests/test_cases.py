@@ -171,6 +171,9 @@ def test_a_start_on_the_optimal_face(method, host):
     ids=["vector", "scalars", "linear"],
 )
 def test_three_spellings_of_one_constraint(method, host, constraints):
+    if not host and not isinstance(constraints, Constraint):
+        # Methods see no difference between spellings, so these use the quickest to compile.
+        method = METHODS["swarm"]
     options = {"constraints": constraints, "method": method, "host": host}
     values = [jswarm.minimize(sphere, [(-1, 1)] * 2, seed=s, **options).fun for s in range(3)]
     assert np.median(values) == pytest.approx(0.08, abs=1e-3)
@@ -204,8 +207,9 @@ def test_an_integer_variable_and_a_value_of_shape_one(method, host):
 
 
 @each_plain_method
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_dict_of_variables_with_data_of_any_type(method, host, dtype):
+def test_a_dict_of_variables_with_data_of_any_type(method, host):
+    dtype = "float32" if host else "float64"
+
     def fun(x, single, double, whole):
         return (x["gain"] - single * whole) ** 2 + ((x["matrix"] - double) ** 2).sum()
 

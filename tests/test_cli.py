@@ -1,11 +1,14 @@
 import codecs
+import csv
 import json
 import os
 import pty
 import signal
 import subprocess
 import sys
+import termios
 
+import numpy as np
 import pytest
 
 import jswarm
@@ -24,6 +27,9 @@ def total(x, *args):
 
 def broken(x):
     return undefined_name
+
+def fit(x, signal, times, scale=1.0):
+    return ((x["=slope"] * times - scale * signal) ** 2).sum()
 
 def impatient(x, calls=[]):
     calls.append(x)
@@ -50,10 +56,10 @@ def run(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "model.py").write_text(MODEL)
 
-    def run(config, *flags):
+    def run(config, *flags, command="run"):
         path = tmp_path / "config.toml"
         path.write_bytes(config if isinstance(config, bytes) else config.encode())
-        code = main(["run", str(path), *map(str, flags)])
+        code = main([command, str(path), *map(str, flags)])
         printed = capsys.readouterr()
         return code, printed.out, printed.err.removeprefix("loading\n")
 
@@ -64,6 +70,7 @@ def test_the_readme_example_on_a_terminal_with_a_compilation_cache(tmp_path):
     environment = child_environment(XDG_CACHE_HOME=str(tmp_path))
     del environment["JAX_COMPILATION_CACHE_DIR"], environment["XLA_FLAGS"]
     screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 120))
     command = [sys.executable, "-m", "jswarm", "run", "configs/schwefel.toml"]
     with subprocess.Popen(
         command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, stderr=terminal
@@ -77,7 +84,7 @@ def test_the_readme_example_on_a_terminal_with_a_compilation_cache(tmp_path):
             os.close(screen)
         output = child.stdout.read().decode()
     assert child.returncode == 0, shown
-    assert float(output.split()[1]) == pytest.approx(-731.706393, abs=0.05)
+    assert float(output.split()[1]) == pytest.approx(-731.706393, abs=1e-3)
     assert b"best=-731.7" in shown
     assert list((tmp_path / "jswarm").iterdir())
 
@@ -95,7 +102,7 @@ def test_json_seed_out_and_checkpoint(run, tmp_path):
 def test_goals_constraints_and_the_exit_code_of_failure(run):
     constraint = '[[constraints]]\nfun = "model.py:total"\nlower = {}\n'
     code, output, _ = run('goal = "Maximize"\n' + CONFIG + constraint.format(2), "--json")
-    assert (code, json.loads(output)["x"]) == (0, pytest.approx([-4, 6], abs=0.1))
+    assert (code, json.loads(output)["fun"]) == (0, pytest.approx(41, abs=0.5))
     code, output, _ = run('goal = "feasible"\n' + CONFIG + constraint.format(20))
     assert code == 1
     assert "(infeasible)" in output
@@ -132,7 +139,9 @@ def test_the_shipped_configs_describe_valid_problems(path, monkeypatch):
     from jswarm.cli.config import solver_for
 
     monkeypatch.setattr(sys, "path", list(sys.path))
-    result = solver_for(read_config(path), path.parent)(method="swarm", host=True, max_evals=30)
+    result = solver_for(read_config(path, "sweep"), path.parent)(
+        method="swarm", host=True, max_evals=30
+    )
     assert (result.nfev, result.n_failed) == (30, 0)
 
 
@@ -201,3 +210,72 @@ def test_flags(capsys, arguments, code, text):
         sys.exit(main(arguments))
     assert caught.value.code == code
     assert text in "".join(capsys.readouterr())
+
+
+SWEEP = """
+problem = "model.py:fit"
+data = "signals.npz"
+shared = ["times"]
+host = true
+method = "swarm"
+max_evals = 300
+seed = 0
+bounds = { "=slope" = [-9, 9] }
+grid = { scale = { from = 1, to = 2, count = 2 } }
+"""
+
+
+@pytest.fixture
+def sweep(run, tmp_path):
+    times = np.arange(4, dtype=">f4")
+    np.savez(
+        tmp_path / "signals.npz", signal=np.outer([1, -2, 3], times), times=times, note="slopes"
+    )
+    return lambda config, *flags: run(config, *flags, command="sweep")
+
+
+def test_a_sweep_over_data_and_a_grid_writes_csv_and_npz(sweep, tmp_path):
+    for name in ("fits.CSV", "fits.npz"):
+        code, output, _ = sweep(SWEEP, "--out", tmp_path / name)
+    assert (code, "6 problems, 6 successful" in output) == (0, True)
+    with open(tmp_path / "fits.CSV", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["grid.scale"] for row in rows] == ["1", "2"] * 3
+    slopes = [float(row["x.=slope"]) for row in rows]
+    assert slopes == pytest.approx([1, 2, -2, -4, 3, 6], abs=0.1)
+    saved = jswarm.load(tmp_path / "fits.npz")
+    assert (saved.x["=slope"].tolist(), saved.info["grid"]["scale"][1]) == (slopes, 2)
+
+
+def test_a_grid_may_vary_seeds_and_options(sweep, tmp_path):
+    grid = "[grid]\nseed = [5, 6]\nmax_iterations = [1, 3]"
+    sweep(CONFIG + grid, "--out", tmp_path / "out")
+    saved = jswarm.load(tmp_path / "out")
+    assert (saved.seed.tolist(), saved.nit.tolist()) == ([5, 5, 6, 6], [1, 3, 1, 3])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("scale =", "scail =", "did you mean 'scale'?"),
+        ("count = 2", "count = 0", "grid.scale.count=0"),
+        ("count = 2", "count = 1e7", "the limit is 10,000,000"),
+        ("count = 2", "step = 2", "must be a list of numbers"),
+        ("scale =", "signal =", "both in the grid and in the data"),
+        ('shared = ["times"]', "", "signal has 3, times has 4"),
+        ('"times"', '"time"', "shared names 'time'"),
+        ("signals.npz", "model.py", "not a readable .npz"),
+        ("signals.npz", "missing.npz", "No such file"),
+        ('data = "signals.npz"\nshared = ["times"]', "", "parameter signal is in neither"),
+        ("seed = 0", 'goal = "maximize"', "a sweep minimizes"),
+    ],
+)
+def test_a_mistake_in_a_sweep_gets_one_line(sweep, old, new, complaint):
+    code, _, errors = sweep(SWEEP.replace(old, new))
+    assert (code, errors.count("\n")) == (2, 1)
+    assert complaint in errors
+
+
+def test_each_command_refuses_the_others_config(run):
+    assert "use jswarm sweep" in run(SWEEP)[2]
+    assert "nothing to sweep over" in run(CONFIG, command="sweep")[2]

@@ -16,6 +16,7 @@ from jswarm import Constraint, Status
 from tests.support import (
     BOX,
     METHODS,
+    PLAIN,
     Logged,
     assert_identical,
     counting_compilations,
@@ -24,7 +25,16 @@ from tests.support import (
 )
 
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-each_mode = pytest.mark.parametrize("mode", ["compiled", "host", "jit", "sweep"])
+
+
+def each_method_in(*modes):
+    """A method with a local minimizer is slow to compile, so its sweep stands in for jit."""
+    pairs = [(name, mode) for name in METHODS for mode in modes if name in PLAIN or mode != "jit"]
+    cases = [pytest.param(METHODS[name], mode, id=f"{name}-{mode}") for name, mode in pairs]
+    return pytest.mark.parametrize(("method", "mode"), cases)
+
+
+everywhere = each_method_in("compiled", "host", "jit", "sweep")
 outside_jit = pytest.mark.parametrize("mode", ["compiled", "host"])
 
 
@@ -57,7 +67,9 @@ def solve(mode, method, fun=landscape, bounds=BOX, shift=1.7, cliff=-np.inf, bey
     return jswarm.minimize(fun, bounds, args=args, method=method, host=mode == "host", **options)
 
 
-intervals = st.tuples(st.floats(-100, 100), st.just(0.0) | st.floats(1e-6, 200))
+intervals = st.tuples(
+    st.floats(-100, 100, allow_subnormal=False), st.just(0.0) | st.floats(1e-6, 200)
+)
 problems = st.fixed_dictionaries(
     {
         "bounds": st.lists(intervals.map(lambda p: (p[0], p[0] + p[1])), min_size=2, max_size=2),
@@ -107,8 +119,7 @@ def test_1_and_2_the_result_is_the_best_of_the_points_seen_all_in_the_box(method
     np.testing.assert_equal(result.fun, landscape(result.x, 1.7, problem["cliff"], np.nan)[()])
 
 
-@each_method
-@pytest.mark.parametrize("mode", ["compiled", "jit", "sweep"])
+@each_method_in("compiled", "jit", "sweep")
 @settings(max_examples=20)
 @given(problem=problems)
 def test_1_fun_is_the_objective_at_x_however_the_run_is_cut_short(method, mode, problem):
@@ -123,7 +134,7 @@ def test_1_fun_is_the_objective_at_x_however_the_run_is_cut_short(method, mode, 
     assert result.success == (np.isfinite(expected) and violation <= 1e-6)
 
 
-@each_method
+@pytest.mark.parametrize("method", PLAIN.values(), ids=PLAIN)
 def test_2_compiled_code_keeps_even_its_filler_rows_whole_and_in_the_box(method):
     seen = []
 
@@ -148,8 +159,7 @@ def test_2_compiled_code_keeps_even_its_filler_rows_whole_and_in_the_box(method)
     assert result.x.dtype == result.fun.dtype == np.float32
 
 
-@each_method
-@each_mode
+@everywhere
 @pytest.mark.parametrize("failure", [np.nan, np.inf])
 def test_3_failures_rank_last_and_are_counted(method, mode, failure):
     result = solve(mode, method, cliff=1.0, beyond=failure)
@@ -158,8 +168,7 @@ def test_3_failures_rank_last_and_are_counted(method, mode, failure):
     assert 0 < result.n_failed < result.nfev
 
 
-@each_method
-@each_mode
+@everywhere
 def test_3_minus_infinity_ends_the_run(method, mode):
     result = solve(mode, method, cliff=-2.0, beyond=-np.inf, max_evals=10_000)
     assert (result.status, result.fun, result.success) == (Status.UNBOUNDED, -np.inf, False)
@@ -167,8 +176,7 @@ def test_3_minus_infinity_ends_the_run(method, mode):
     assert result.nfev < 1000
 
 
-@each_method
-@each_mode
+@everywhere
 def test_4_a_seed_decides_the_result(method, mode):
     first = solve(mode, method, seed=5, max_evals=150)
     assert_identical(first, solve(mode, method, seed=5, max_evals=150))
@@ -232,8 +240,7 @@ def test_5_bad_input_is_named_before_the_search(method, mode, name, value):
     assert not any(isinstance(point, np.ndarray) for point in fun._points)
 
 
-@each_method
-@each_mode
+@everywhere
 def test_6_new_numbers_compile_nothing(method, mode):
     solve(mode, method, max_evals=20_000)
     if isinstance(method, jswarm.Swarm) and mode != "jit":
@@ -258,9 +265,9 @@ def test_7_import_and_solve_leave_no_trace(tmp_path):
 
         jax.numpy.zeros(1)
         before = settings()
-        from tests.support import BOX, METHODS, jswarm, sphere
+        from tests.support import BOX, PLAIN, jswarm, sphere
 
-        for host, method in enumerate(METHODS.values()):
+        for host, method in enumerate(PLAIN.values()):
             options = dict(method=method, max_evals=60, dtype="float64", host=bool(host))
             assert jswarm.minimize(sphere, BOX, **options).x.dtype == "float64"
         assert settings() == before

@@ -8,12 +8,13 @@ from typing import Any
 from jswarm.core import checks, storage
 from jswarm.core.algorithm import Method
 from jswarm.core.tracing import is_traced
+from jswarm.drivers.spreading import checked_devices
 from jswarm.drivers.workers import check_workers
 from jswarm.methods.auto import Auto
 from jswarm.methods.swarm import Swarm
 
 METHODS: dict[str, Callable[[], Method]] = {"auto": Auto, "swarm": Swarm}
-DEFAULT_METHOD = "swarm"
+DEFAULT_METHOD = "auto"
 
 _NEED_HOST_MODE = ("workers", "skip_infeasible", "noisy", "catch")
 _NEED_PYTHON = (*_NEED_HOST_MODE, "host", "max_time", "callback", "progress", "checkpoint")
@@ -41,6 +42,8 @@ class Arguments:
     hessp: Callable | None = None
     host: bool | None = None
     vectorized: bool = False
+    batch_size: int | None = None
+    devices: Any = None
     workers: Any = None
     skip_infeasible: bool = False
     noisy: bool = False
@@ -62,6 +65,9 @@ class Arguments:
             checks.flag(name, getattr(self, name))
         if self.host is not None:
             checks.flag("host", self.host)
+        if self.batch_size is not None:
+            self.batch_size = checks.size("batch_size", self.batch_size, 1)
+        self.devices = checked_devices(self.devices)
         self._check_stops()
         self._check_derivatives()
         self._check_host_options()

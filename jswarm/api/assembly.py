@@ -35,7 +35,6 @@ class Hosted(NamedTuple):
     plan: Plan
     task: Task
     functions: HostFunctions
-    notice: str | None = None  # a warning to give once the functions have proved to work
 
 
 class _Parts(NamedTuple):
@@ -64,7 +63,7 @@ def assemble_traced(arguments: Arguments) -> Traced:
                     raise UntraceableError from error
         shapes = survey.shapes[arguments.sign != 0 :]
         plan, task = _plan(arguments, parts, shapes, survey.modes)
-    return Traced(Loop(plan, model, survey), task, numbers)
+    return Traced(Loop(plan, model, survey, arguments.batch_size, arguments.devices), task, numbers)
 
 
 def assemble_hosted(arguments: Arguments, may_be_told: bool = False) -> Hosted:
@@ -73,6 +72,10 @@ def assemble_hosted(arguments: Arguments, may_be_told: bool = False) -> Hosted:
     functions = parts.functions
     if functions.objective and functions.objective.has_hessian and arguments.jac is None:
         raise ValueError("hess and hessp need jac in host mode; pass jac too, or neither")
+    if arguments.devices is not None:
+        raise ValueError("devices needs functions that JAX can trace; use workers in host mode")
+    if arguments.batch_size is not None and not arguments.vectorized:
+        raise ValueError("batch_size has no effect in host mode without vectorized=True")
     if arguments.skip_infeasible and not functions.constraints:
         raise ValueError("skip_infeasible=True has no effect without constraints; leave it out")
     modes = [
@@ -85,7 +88,11 @@ def assemble_hosted(arguments: Arguments, may_be_told: bool = False) -> Hosted:
         plan, task = _plan(arguments, parts, shapes, modes)
     gate = task.limits if arguments.skip_infeasible else None
     sizes = tuple(map(math.prod, shapes))
-    return Hosted(plan, task, HostFunctions(functions, plan.shape, sizes, gate, arguments.catch))
+    return Hosted(
+        plan,
+        task,
+        HostFunctions(functions, plan.shape, sizes, gate, arguments.catch, arguments.batch_size),
+    )
 
 
 def _parse(arguments: Arguments, dtype: np.dtype, may_be_told: bool) -> _Parts:

@@ -6,12 +6,13 @@ import math
 import os
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from jswarm.api.arguments import DEFAULT_METHOD, Arguments, keywords
 from jswarm.api.assembly import Hosted, Traced, UntraceableError, assemble_hosted, assemble_traced
+from jswarm.api.rows import refuse_each
 from jswarm.core.algorithm import Method
 from jswarm.core.result import Result
 from jswarm.core.tracing import is_staging, is_traced, precision
@@ -23,6 +24,8 @@ from jswarm.drivers.loop import Loop
 from jswarm.drivers.plan import Plan
 from jswarm.drivers.supervisor import supervise
 from jswarm.drivers.workers import evaluator_for
+
+T = TypeVar("T")
 
 
 def minimize(
@@ -44,6 +47,8 @@ def minimize(
     hessp: Callable | None = None,
     host: bool | None = None,
     vectorized: bool = False,
+    batch_size: int | None = None,
+    devices: Any = None,
     workers: Any = None,
     skip_infeasible: bool = False,
     noisy: bool = False,
@@ -75,6 +80,8 @@ def minimize(
         host: True calls the functions as ordinary Python on NumPy arrays. False traces them.
             None traces them if it can, and otherwise warns and acts as True.
         vectorized: The functions take an (n, d) array of points, and return a row for each.
+        batch_size: The most points to evaluate at once on a device, which caps their memory.
+        devices: JAX devices, such as `jax.local_devices()`, that share each batch of points.
         workers: A number of processes (-1 for one a core), an executor or a map. Sets `host`.
         skip_infeasible: Test the constraints first, and call `fun` only where they hold. Sets
             `host`.
@@ -117,8 +124,14 @@ def find_feasible(constraints: Any, bounds: Any, **options: Any) -> Result:
 
 def _solve(arguments: Arguments) -> Result:
     deadline = time.monotonic() + (arguments.max_time or math.inf)
-    problem = _assemble(arguments)
-    if isinstance(problem, Traced) and is_transformed(problem):
+    refuse_each(arguments)
+    if any(device.process_index != jax.process_index() for device in arguments.devices or ()):
+        raise ValueError(
+            "devices of other processes can only share a sweep; use jax.local_devices()"
+        )
+    traced, notice = traced_or_not(arguments, lambda: assemble_traced(arguments))
+    problem = traced or assemble_hosted(arguments)
+    if isinstance(problem, Traced) and is_transformed(problem.loop, problem.task, problem.numbers):
         arguments.refuse_python()
         with precision(problem.loop.plan.shape.dtype):
             return _traced_solver(problem.loop)(problem.task, problem.numbers)
@@ -132,7 +145,7 @@ def _solve(arguments: Arguments) -> Result:
             engine = CompiledEngine(problem.loop, task, problem.numbers, forks)
         else:
             evaluator = stack.enter_context(evaluator_for(problem.functions, arguments.workers))
-            engine = HostEngine(plan, task, problem.functions, evaluator, forks, problem.notice)
+            engine = HostEngine(plan, task, problem.functions, evaluator, forks, notice)
         return supervise(engine, deadline, arguments.callback, arguments.progress, checkpoint)
 
 
@@ -145,41 +158,36 @@ def open_checkpoint(
     return Checkpoint(arguments.checkpoint, arguments.method, plan, problem.task, seeded)
 
 
-def is_transformed(problem: Traced) -> bool:
-    """Whether this call is part of the user's `jit`, `vmap` or other transformation."""
-    return (
-        is_traced(problem.task, problem.numbers)
-        or problem.loop.survey.captures_tracers
-        or is_staging()
+def traced_or_not(
+    arguments: Arguments, assemble: Callable[[], T], more: Any = None
+) -> tuple[T | None, str | None]:
+    """What `assemble` gives, or None for host mode, with a warning if that was not asked for.
+
+    `more` holds any arrays that the arguments hide, which may be traced too.
+    """
+    transformed = is_traced(vars(arguments), vars(arguments.method), more) or is_staging()
+    if transformed:
+        arguments.refuse_python()
+    if arguments.host:
+        return None, None
+    try:
+        return assemble(), None
+    except UntraceableError as error:
+        cause: Any = error.__cause__
+    if transformed or arguments.host is not None:
+        reason = "jit and vmap require" if transformed else "host=False requires"
+        cause.add_note(f"This came from tracing the functions with JAX, which {reason}.")
+        raise cause
+    summary = str(cause).partition("\n")[0]
+    return None, (
+        f"JAX cannot trace the functions ({type(cause).__name__}: {summary}), so they run as "
+        "ordinary Python; pass host=True to say so, or use jax.numpy for speed"
     )
 
 
-def trace_or_raise(arguments: Arguments, reason: str) -> Traced:
-    try:
-        return assemble_traced(arguments)
-    except UntraceableError as error:
-        cause: Any = error.__cause__
-    cause.add_note(f"This came from tracing the functions with JAX, which {reason}.")
-    raise cause
-
-
-def _assemble(arguments: Arguments) -> Traced | Hosted:
-    if is_traced(vars(arguments), vars(arguments.method)) or is_staging():
-        arguments.refuse_python()
-        return trace_or_raise(arguments, "jit and vmap require")
-    if arguments.host is None:
-        try:
-            return assemble_traced(arguments)
-        except UntraceableError as error:
-            cause = error.__cause__
-        summary = str(cause).partition("\n")[0]
-        return assemble_hosted(arguments)._replace(
-            notice=f"JAX cannot trace the functions ({type(cause).__name__}: {summary}), so they "
-            "run as ordinary Python; pass host=True to say so, or use jax.numpy for speed"
-        )
-    if not arguments.host:
-        return trace_or_raise(arguments, "host=False requires")
-    return assemble_hosted(arguments)
+def is_transformed(loop: Loop, *inputs: Any) -> bool:
+    """Whether this call is part of the user's `jit`, `vmap` or other transformation."""
+    return is_traced(inputs) or loop.survey.captures_tracers or is_staging()
 
 
 @functools.lru_cache(maxsize=64)

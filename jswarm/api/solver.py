@@ -8,6 +8,7 @@ import numpy as np
 
 from jswarm.api.arguments import DEFAULT_METHOD, Arguments
 from jswarm.api.assembly import assemble_hosted
+from jswarm.api.rows import refuse_each
 from jswarm.api.solve import open_checkpoint
 from jswarm.core import checks
 from jswarm.core.algorithm import Method
@@ -75,6 +76,7 @@ class Solver:
             hess=_told if hess else None,
             **options,
         )
+        refuse_each(arguments)
         problem = assemble_hosted(arguments, may_be_told=True)
         functions = problem.functions
         self._checkpoint = open_checkpoint(arguments, problem.plan, problem)

@@ -1,29 +1,32 @@
 """Solving many problems at once."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jswarm.api import rows
 from jswarm.api.arguments import Arguments, keywords
-from jswarm.api.solve import is_transformed, trace_or_raise
-from jswarm.core import checks
-from jswarm.core.result import Result
-from jswarm.core.tracing import is_traced, namespace, precision
-from jswarm.drivers import sweep as driver
-
-_NOT_IN_SWEEPS = (
-    "host",
-    "workers",
-    "skip_infeasible",
-    "noisy",
-    "catch",
-    "callback",
-    "progress",
-    "checkpoint",
-    "max_time",
-)
+from jswarm.api.assembly import assemble_hosted
+from jswarm.api.solve import is_transformed, traced_or_not
+from jswarm.api.sweep_assembly import assemble_sweep
+from jswarm.core import checks, random
+from jswarm.core.each import Each
+from jswarm.core.problem import Task
+from jswarm.core.result import Result, concrete
+from jswarm.core.tracing import precision
+from jswarm.drivers.checkpoint_file import CheckpointFile, describe
+from jswarm.drivers.host import HostEngine
+from jswarm.drivers.loop import Loop
+from jswarm.drivers.plan import Plan
+from jswarm.drivers.sweep import chunks
+from jswarm.drivers.sweep.crew import Crew
+from jswarm.drivers.sweep.ledger import Ledger, watching
+from jswarm.drivers.sweep.problems import Problems, digest
+from jswarm.drivers.sweep.processes import Team
+from jswarm.drivers.workers import evaluator_for, shared_pool
 
 
 def sweep(
@@ -33,84 +36,180 @@ def sweep(
     args: Any = (),
     in_axes: Any = 0,
     chunk_size: int | None = None,
+    devices: Any = None,
+    memories: bool = False,
     **options: Any,
 ) -> Result:
-    """Minimize `fun` once for each row of `args`, with one compilation and on every core.
+    """Minimize `fun` for many problems, with one compilation and on every core or device.
+
+    The problems differ in the rows of `args`, and in any value marked with `Each`. A `seed`,
+    `target` or `max_evals` that is an array needs no mark.
 
     Args:
-        fun: `fun(x, *args)` scores one point of one problem. JAX must be able to trace it.
-        bounds: As for `minimize`; all problems share them.
-        args: The problems' data.
+        fun: `fun(x, *args)` scores one point of one problem.
+        bounds: As for `minimize`.
+        args: The problems' data, which may be memory-mapped.
         in_axes: As for `jax.vmap`: the axis of each argument that runs over the problems, or None
             for one that they share.
-        chunk_size: How many problems a thread holds at once. It changes speed and memory only.
-        **options: Those of `minimize` that need no Python during the search.
+        chunk_size: How many problems a thread or device holds at once. It changes speed and
+            memory only.
+        devices: The JAX devices that share the problems. With `jax.distributed`, pass
+            `jax.devices()` in every process.
+        memories: Keep the entries of `info` that grow with the population, such as particles.
+        **options: Those of `minimize`, but for `callback` and `max_time`.
 
     Returns:
-        A `Result` with a leading axis, and no per-particle entries in `info`. Problem i's random
-        numbers depend only on the seed and i; `result.seed[i]` repeats it in `minimize`.
+        A `Result` with a leading axis. Problem i's random numbers depend only on the seed and i;
+        `result.seed[i]` repeats it in `minimize`.
 
-    >>> import jax.numpy as jnp
-    >>> centres = jnp.array([-20.0, 10.0, 30.0])
+    >>> import numpy as np
+    >>> centres = np.array([-20.0, 10.0, 30.0])
     >>> fits = sweep(lambda x, a: (x[0] - a) ** 2, [(-50, 50)], args=(centres,), seed=0)
     >>> fits.x.round().ravel().tolist()
     [-20.0, 10.0, 30.0]
     """
-    arguments = Arguments(fun, bounds, 1, args, **keywords("sweep", options, _NOT_IN_SWEEPS))
+    options = keywords("sweep", options, ("callback", "max_time"))
+    for name in ("seed", "target", "max_evals"):
+        if _is_several(name, options.get(name)):
+            options[name] = Each(options[name])
+    args = rows.marked_args(args if isinstance(args, tuple) else (args,), in_axes)
+    arguments = Arguments(fun, bounds, 1, args, devices=devices, **options)
+    checks.flag("memories", memories)
     if chunk_size is not None:
         chunk_size = checks.size("chunk_size", chunk_size, 1)
-    count, arguments.args, rows_of = _split_rows(arguments.args, in_axes)
-    problem = trace_or_raise(arguments, "sweep requires")
-    swept = {
-        position: rows_of[id(number)]
-        for position, number in enumerate(problem.numbers)
-        if id(number) in rows_of
-    }
-    problems = driver.Problems(count, problem.task, problem.numbers, swept)
-    with precision(problem.loop.plan.shape.dtype):
-        if is_traced(swept) or is_transformed(problem):
-            return driver.traced_sweep(problem.loop, problems, chunk_size)
-        return driver.sweep(problem.loop, problems, chunk_size)
+    swept = rows.swept_values(arguments)
+    size = rows.count_problems(swept)
+    if "seed" in swept and not jax.dtypes.issubdtype(swept["seed"].dtype, jax.dtypes.prng_key):
+        checks.count("seed", Each(swept["seed"].reshape(-1)))
+
+    alone = dataclasses.replace(arguments, devices=None)
+    compiled, notice = traced_or_not(alone, lambda: assemble_sweep(alone, swept, size), swept)
+    if compiled is None:
+        if chunk_size is not None:
+            raise ValueError("chunk_size has no effect in host mode; leave it out")
+        return _sweep_on_host(arguments, swept, size, not memories, notice)
+    loop, problems = compiled
+    with precision(loop.plan.shape.dtype):
+        if is_transformed(loop, problems.shared, problems.rows):
+            arguments.refuse_python()
+            if devices is not None:
+                raise ValueError("devices cannot be honoured under jit or vmap; shard args instead")
+            return chunks.traced_sweep(loop, problems, chunk_size, not memories)
+        return _sweep_compiled(arguments, loop, problems, chunk_size, not memories)
 
 
-def _split_rows(args: tuple, in_axes: Any) -> tuple[int, tuple, dict[int, Any]]:
-    """The number of problems, args shaped for one, and the rows behind each stand-in, by its id."""
-    try:
-        prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-        axes = jax.tree.broadcast(prefix, args, is_leaf=lambda node: node is None)
-        leaves, structure = jax.tree_util.tree_flatten_with_path(args)
-        axes = structure.flatten_up_to(axes)
-    except ValueError:
-        raise ValueError(
-            f"in_axes={in_axes!r} does not match args; give one axis for all, or a tuple with an "
-            f"axis or None for each of the {len(args)} arguments"
-        ) from None
-    lengths, example, rows_of = {}, [], {}
-    for (path, leaf), axis in zip(leaves, axes, strict=True):
-        if axis is not None:
-            name = "args" + jax.tree_util.keystr(path)
-            rows = _rows(name, leaf, axis)
-            lengths[name] = len(rows)
-            leaf = np.zeros(rows.shape[1:], rows.dtype)
-            rows_of[id(leaf)] = rows
-        example.append(leaf)
-    if not lengths:
-        raise ValueError("sweep has nothing to sweep over; pass args with a row for each problem")
-    if len(set(lengths.values())) > 1:
-        shown = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(
-            f"the swept axes differ in length: {shown}; use in_axes=None for shared arguments"
+def _is_several(name: str, value: Any) -> bool:
+    is_raw_key = (
+        name == "seed" and getattr(value, "dtype", None) == np.uint32 and value.shape == (2,)
+    )
+    is_array = getattr(value, "ndim", 0) > 0
+    return isinstance(value, list | tuple | range) or (is_array and not is_raw_key)
+
+
+def _sweep_compiled(
+    arguments: Arguments, loop: Loop, problems: Problems, chunk_size: int | None, brief: bool
+) -> Result:
+    team = Team.of(arguments.devices)
+    task, numbers = problems.shared
+    file = _open(arguments, team)
+    task = task._replace(key=team.agreed(_key(arguments, file, task)))
+    problems = problems._replace(shared=(task, numbers))
+    program = chunks.program_for(loop, problems, brief)
+    ledger = Ledger(problems.size, program.report)
+
+    def value_again(index: int, x: np.ndarray) -> Any:
+        numbers = problems.recipe.problem(problems.shared, index, problems.take(index))[1]
+        return loop.model.measure(loop.survey, numbers, jax.device_put(x[:, None]), 0, True).fun[0]
+
+    data = (numbers, problems.rows)
+    problem = _resume(arguments, file, loop.plan, task, ledger, data, value_again)
+    with watching(ledger, arguments.progress, file, problem) as tick:
+        mine = team.share(problems.size)
+        Crew(loop.plan.algorithm, program, problems, ledger, mine, chunk_size, team.devices).run(
+            tick
         )
-    return next(iter(lengths.values())), structure.unflatten(example), rows_of
+    team.gather(ledger)
+    return concrete(ledger.results)
 
 
-def _rows(name: str, leaf: Any, axis: Any) -> Any:
-    if type(axis) is not int:
-        raise TypeError(f"in_axes holds {axis!r} for {name}; it must be an integer or None")
-    array = leaf if is_traced(leaf) else np.asarray(leaf)
-    if not -array.ndim <= axis < array.ndim or array.dtype.kind in "OSUM":
-        raise ValueError(
-            f"{name}={leaf!r} is not a numeric array with an axis {axis} to sweep over; make it "
-            "one, or give it None in in_axes to share it"
+def _sweep_on_host(
+    arguments: Arguments, swept: dict[str, Any], size: int, brief: bool, notice: str | None
+) -> Result:
+    """One problem after another, each as `minimize` would solve it."""
+    if not size:
+        raise ValueError("a sweep in host mode needs at least one problem, to learn its shapes")
+    first = assemble_hosted(rows.one_problem(arguments, 0))
+    plan, file = first.plan, _open(arguments, Team.of(None))
+    key = _key(arguments, file, first.task)
+    with precision(plan.shape.dtype):
+        task, valid = jax.eval_shape(plan.prepare, first.task)
+        report = jax.eval_shape(lambda t, v: plan.report(t, plan.begin(t, v), brief), task, valid)
+    ledger = Ledger(size, report)
+
+    with shared_pool(arguments.workers) as workers:
+
+        def with_engine(index: int, use: Callable[[HostEngine], Any]) -> Any:
+            one = assemble_hosted(rows.one_problem(arguments, index))
+            task = one.task if "seed" in swept else one.task._replace(key=random.fold(key, index))
+            with evaluator_for(one.functions, workers) as evaluator:
+                once = notice if index == 0 else None
+                return use(HostEngine(one.plan, task, one.functions, evaluator, False, once))
+
+        def value_again(index: int, x: np.ndarray) -> Any:
+            return with_engine(index, lambda engine: engine.measure_again(x).fun[0])  # type: ignore[union-attr]
+
+        numeric = [leaf for leaf in jax.tree.leaves(arguments.args) if hasattr(leaf, "dtype")]
+        data = numeric, [rows for name, rows in swept.items() if name != "seed"]
+        problem = _resume(
+            arguments, file, plan, first.task._replace(key=key), ledger, data, value_again
         )
-    return namespace(array).moveaxis(array, axis, 0)
+        with watching(ledger, arguments.progress, file, problem) as tick:
+
+            def solve(engine: HostEngine) -> Result:
+                while not engine.finished:
+                    engine.advance(one_step=False)
+                    tick()
+                return engine.report(brief)
+
+            for index in np.flatnonzero(~ledger.done).tolist():
+                ledger.enter(index, with_engine(index, solve))
+    return concrete(ledger.results)
+
+
+def _open(arguments: Arguments, team: Team) -> CheckpointFile | None:
+    path = arguments.checkpoint
+    if path is not None and team.size > 1:
+        path = path.with_name(f"{path.name}.{team.rank}-of-{team.size}")
+    return path and CheckpointFile(path, "done", "sweep")
+
+
+def _key(arguments: Arguments, file: CheckpointFile | None, task: Task) -> Any:
+    resumed = file is not None and file.saved and arguments.seed is None
+    return file.saved["problem"]["seed"] if file and resumed else task.key
+
+
+def _resume(
+    arguments: Arguments,
+    file: CheckpointFile | None,
+    plan: Plan,
+    task: Task,
+    ledger: Ledger,
+    data: Any,
+    value_again: Callable[[int, np.ndarray], Any],
+) -> dict[str, Any]:
+    """Fill the ledger from a checkpoint of this very sweep, and return the sweep's description."""
+    if file is None:
+        return {}
+    problem, stops = describe(arguments.method, plan, task)
+    problem |= stops | {"problems": len(ledger.done), "data": digest(data)}
+    problem["entries of info"] = sorted(ledger.results.info)
+    file.require(problem)
+    if file.saved:
+        ledger.restore(file.saved)
+        # At a minimum of 0, rounding would be all there is to compare.
+        size = np.where(ledger.done & np.isfinite(ledger.results.fun), abs(ledger.results.fun), 0)
+        if size.any() and not plan.shape.noisy:
+            index = int(size.argmax())
+            x = plan.shape.layout.flatten("x", jax.tree.map(lambda a: a[index], ledger.results.x))
+            file.require_values("fun", x, ledger.results.fun[index], value_again(index, x))
+    return problem

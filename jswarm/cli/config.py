@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,15 @@ from jswarm.problems import PROBLEMS
 
 _PASSED_ON = (
     *("x0", "integrality", "seed", "max_evals", "max_time", "target", "dtype", "history"),
-    *("host", "vectorized", "workers", "skip_infeasible", "noisy"),
+    *("host", "vectorized", "batch_size", "workers", "skip_infeasible", "noisy"),
 )
 _DERIVATIVES = ("jac", "hess", "hessp")
 _KEYS = ("problem", "goal", "bounds", "args", "constraints", "method", "options")
+_SWEEP_KEYS = ("grid", "data", "shared", "chunk_size")
 _CONSTRAINT_KEYS = ("fun", "lower", "upper", "tol", "jac")
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Path, command: str = "run") -> dict[str, Any]:
     """The config's table, with its keys checked. No user code has run yet."""
     text = read_text(path)
     try:
@@ -33,12 +34,15 @@ def read_config(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise ValueError("its arrays or tables are nested too deeply") from None
     _check_text(table)
-    _check_keys("", table, (*_KEYS, *_PASSED_ON, *_DERIVATIVES))
+    _check_keys("", table, (*_KEYS, *_PASSED_ON, *_DERIVATIVES, *_SWEEP_KEYS))
+    for key in _SWEEP_KEYS if command == "run" else ():
+        if key in table:
+            raise ValueError(f"{key} describes a sweep; use jswarm sweep")
     table["dtype"] = checks.choice("dtype", table.get("dtype", "float64"), ("float64", "float32"))
     return table
 
 
-def solver_for(table: dict[str, Any], folder: Path) -> Callable[..., jswarm.Result]:
+def solver_for(table: dict[str, Any], folder: Path) -> functools.partial:
     """The call that the config describes; keywords given to it override the config's."""
     code = UserCode(folder)
     goal = checks.choice(
@@ -116,7 +120,7 @@ def _check_keys(name: str, table: Any, known: Iterable[str]) -> None:
             continue
         hint = checks.suggestion(key, known)
         # TOML puts every key after a [header] in that table.
-        if name and key in (*_KEYS, *_PASSED_ON):
+        if name and key in (*_KEYS, *_PASSED_ON, *_SWEEP_KEYS):
             hint = "move it above the first [table]"
         elif not name and any(hasattr(kind, key) for kind in METHODS.values()):
             hint = "move it under [options]"

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import os
 import sys
 import sysconfig
@@ -16,6 +17,7 @@ import jax
 import jswarm
 from jswarm.cli import output
 from jswarm.cli.config import read_config, solver_for
+from jswarm.cli.grid import as_sweep
 
 SUCCEEDED, UNSUCCESSFUL, MISTAKE, INTERRUPTED = 0, 1, 2, 130
 
@@ -45,61 +47,71 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jswarm", description="Global optimization in JAX.")
     parser.add_argument("--version", action="version", version=f"jswarm {jswarm.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    summary = "solve the problem that a config describes"
-    run = commands.add_parser(
-        "run",
-        help=summary,
-        description=summary,
-        epilog="Exit codes: 0 success, 1 no success, 2 a mistake, 130 interrupted.",
-    )
-    run.add_argument("config", type=Path, metavar="CONFIG.toml")
-    run.add_argument("--seed", type=int, help="replace the config's seed")
+    run = _command(commands, "run", "solve the problem that a config describes")
     run.add_argument("--json", action="store_true", help="print the result as JSON")
-    run.add_argument("--out", type=Path, metavar="FILE", help="save the result, for jswarm.load")
-    run.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="save the run as it goes, or resume it"
+    run.add_argument("--out", type=Path, metavar="FILE", help="save the result, as .npz or .csv")
+    sweep = _command(commands, "sweep", "solve it for each point of a grid or row of data")
+    sweep.add_argument("--out", type=Path, metavar="FILE", help="save the results, as .npz or .csv")
+    sweep.set_defaults(json=False)
+    return parser
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    codes = "Exit codes: 0 success, 1 no success, 2 a mistake, 130 interrupted."
+    parser = commands.add_parser(name, help=summary, description=summary, epilog=codes)
+    parser.add_argument("config", type=Path, metavar="CONFIG.toml")
+    parser.add_argument("--seed", type=int, help="replace the config's seed")
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="save progress as it goes, or resume it"
     )
-    run.add_argument("--traceback", action="store_true", help="show an error's full traceback")
+    parser.add_argument("--traceback", action="store_true", help="show an error's full traceback")
     return parser
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    table = read_config(arguments.config)
-    _check_out(arguments)
-    _configure_jax(table["dtype"])
-    overrides: dict[str, Any] = {
-        "checkpoint": arguments.checkpoint,
-        "progress": sys.stderr.isatty(),
-    }
+    table = read_config(arguments.config, arguments.command)
     if arguments.seed is not None:
-        overrides["seed"] = arguments.seed
+        table["seed"] = arguments.seed
+    _check_out(arguments, table)
+    _configure_jax(table["dtype"])
+    grid: dict[str, Any] = {}
     try:
         # Whatever the user's code prints must not spoil the JSON.
         with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-            result = solver_for(table, arguments.config.parent)(**overrides)
+            solve = solver_for(table, arguments.config.parent)
+            if arguments.command == "sweep":
+                solve, grid = as_sweep(solve, table, arguments.config.parent)
+            result = solve(checkpoint=arguments.checkpoint, progress=sys.stderr.isatty())
     except BaseException as error:
         so_far = getattr(error, "result", None)
-        if isinstance(so_far, jswarm.Result) and so_far.nfev:
-            _deliver(so_far, arguments)
+        if isinstance(so_far, jswarm.Result) and so_far.nfev.any():
+            _deliver(so_far, grid, arguments)
         raise
-    _deliver(result, arguments)
-    return SUCCEEDED if result.success else UNSUCCESSFUL
+    _deliver(result, grid, arguments)
+    return SUCCEEDED if result.success.all() else UNSUCCESSFUL
 
 
-def _deliver(result: jswarm.Result, arguments: argparse.Namespace) -> None:
-    print(output.as_json(result) if arguments.json else output.as_text(result), flush=True)
-    if arguments.out:
+def _deliver(result: jswarm.Result, grid: dict[str, Any], arguments: argparse.Namespace) -> None:
+    if arguments.command == "sweep":
+        result = dataclasses.replace(result, info=result.info | {"grid": grid})
+        print(result, flush=True)
+    else:
+        print(output.as_json(result) if arguments.json else output.as_text(result), flush=True)
+    if arguments.out and arguments.out.suffix.lower() == ".csv":
+        output.write_csv(result, grid, arguments.out.expanduser())
+    elif arguments.out:
         result.save(arguments.out)
 
 
-def _check_out(arguments: argparse.Namespace) -> None:
+def _check_out(arguments: argparse.Namespace, table: dict[str, Any]) -> None:
     """Find out before the search that its result could not be saved."""
     if arguments.out is None:
         return
     out = arguments.out.expanduser().resolve()
     if out.is_dir() or not os.access(out.parent, os.W_OK):
         raise ValueError(f"--out {arguments.out} must be a file in a folder that can be written")
-    for other in filter(None, (arguments.config, arguments.checkpoint)):
+    data = arguments.config.parent / str(table["data"]) if "data" in table else None
+    for other in filter(None, (arguments.config, arguments.checkpoint, data)):
         if out == other.expanduser().resolve():
             raise ValueError(f"--out {arguments.out} would overwrite {other}; use another name")
 

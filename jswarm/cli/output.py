@@ -1,12 +1,15 @@
-"""A result as text for people, or as JSON."""
+"""A result as text for people, as JSON, or as CSV."""
 
+import csv
 import json
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jswarm import Result
+from jswarm.core.table import columns
 
 _COUNTS = ("nfev", "njev", "nit", "n_failed", "seed")
 
@@ -32,6 +35,16 @@ def as_json(result: Result) -> str:
     names = ("x", "fun", "success", "feasible", "violation", "message", *_COUNTS, "history")
     content = {name: getattr(result, name) for name in names}
     return json.dumps(_plain(content | {"status": result.status.name}), allow_nan=False)
+
+
+def write_csv(result: Result, grid: dict[str, Any], path: Path) -> None:
+    """A row for each problem: its place in the grid, and its result."""
+    table = {f"grid.{name}": values for name, values in grid.items()} | columns(result)
+    # Users' names follow "x." or "grid.", so no cell can start a spreadsheet's formula.
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(table)
+        writer.writerows(zip(*table.values(), strict=True))
 
 
 def _numbers(value: Any) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jswarm.core.each import Each
 from jswarm.core.tracing import is_traced, namespace
 
 # Counters are 32-bit, so that they work with JAX's default precision.
@@ -67,6 +68,10 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> None:
     """One finite number from `low` (or `above` it) to `high`. A traced one passes unseen."""
+    if isinstance(value, Each):
+        for extreme in _extremes(name, value):
+            number(name, extreme, low, high, above=above)
+        return
     if real_array(name, value).ndim:
         raise TypeError(f"{name}={value!r} must be a single number")
     if is_traced(value):
@@ -83,16 +88,33 @@ def number(
 def count(name: str, value: Any, low: int = 0) -> None:
     """A whole number of at least `low`; 1e5 counts as one."""
     number(name, min(value, MAX_COUNT) if type(value) is int else value, low)
-    if not is_traced(value) and value != int(value):
+    if type(value) is not int and known(value) and np.any(values(value) % 1 != 0):
         raise ValueError(f"{name}={value!r} must be a whole number")
 
 
 def size(name: str, value: Any, low: int) -> int:
     """A count that sets an array's shape."""
-    if is_traced(value):
-        raise TypeError(f"{name} sets a shape, so it cannot be traced; pass a Python integer")
+    if is_traced(value) or isinstance(value, Each):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced or swept; pass one integer")
     count(name, value, low)
     return int(value)
+
+
+def values(value: Any) -> Any:
+    """A number, or all those of a swept one."""
+    return value.values if isinstance(value, Each) else value
+
+
+def known(*numbers: Any) -> bool:
+    """Whether these numbers, swept or not, can be looked at now."""
+    return not is_traced([values(number) for number in numbers])
+
+
+def _extremes(name: str, swept: Each) -> list[Any]:
+    array = real_array(name, swept.values)
+    if array.ndim != 1:
+        raise TypeError(f"{name} has rows of shape {array.shape[1:]}; each must be one number")
+    return [array.min().item(), array.max().item()] if known(array) and array.size else []
 
 
 def as_count(value: Any) -> Any:

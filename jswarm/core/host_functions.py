@@ -48,6 +48,7 @@ class HostFunctions:
     sizes: tuple[int, ...]  # of each constraint
     gate: Limits | None  # to test before the objective is called
     catch: tuple[type[Exception], ...]
+    batch_size: int | None
 
     @property
     def vectorized(self) -> bool:

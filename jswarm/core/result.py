@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import storage
+from jswarm.core import storage, table
 from jswarm.core.random import key_seed
 from jswarm.core.status import MESSAGES, Status
 from jswarm.core.tracing import is_traced
@@ -61,7 +61,15 @@ class Result:
         """Write the result to a file that `jswarm.load` opens, in this release and later ones."""
         storage.write(storage.as_path("path", path), {"result": stored(self)})
 
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each problem, and a column for each entry of x."""
+        import pandas
+
+        return pandas.DataFrame(table.columns(self))
+
     def __repr__(self) -> str:
+        if getattr(self.status, "ndim", 0) and hasattr(self.status, "sum") and not is_traced(self):
+            return table.summary(self)
         names = ["x", "fun", "success", "status", "violation", "nfev", "nit"]
         shown = [
             f"{name}={value.name if isinstance(value, Status) else value}"
@@ -72,7 +80,7 @@ class Result:
 
 def concrete(result: Result) -> Result:
     """A finished report as users get it: NumPy leaves of its own, a Status and an integer seed."""
-    result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+    result = jax.tree.map(lambda leaf: np.require(leaf, requirements="W")[()], result)
     single = np.ndim(result.status) == 0
     history = result.history
     if single and history is not None:

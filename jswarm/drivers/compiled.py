@@ -15,6 +15,7 @@ from jswarm.drivers.engine import Engine, stepping
 from jswarm.drivers.loop import Loop
 from jswarm.drivers.pace import Pace
 from jswarm.drivers.plan import flatten
+from jswarm.drivers.spreading import sharding
 
 
 @functools.lru_cache(maxsize=64)
@@ -32,8 +33,9 @@ class CompiledEngine(Engine):
     def __init__(self, loop: Loop, task: Task, numbers: list[Any], forks: bool) -> None:
         super().__init__(loop.plan, task, forks)
         self._loop = loop
+        self._everywhere = sharding(loop.devices, split=False) if loop.devices else None
         with self.precision():
-            self._numbers = jax.device_put(numbers)
+            self._numbers = jax.device_put(numbers, self._everywhere)
         self._programs = _phase_programs(loop)
         self._paces = [Pace() for _ in self._programs]
         self._phase_of_step = [
@@ -45,8 +47,11 @@ class CompiledEngine(Engine):
         steps = 1 if one_step else self._paces[phase].steps
         started = time.perf_counter()
         with self.precision():
-            program = self._programs[phase]
-            self._arrive(*program(self.task, self.now.run, self._numbers, np.int32(steps)))
+            inputs = self.task, self.now.run
+            if self._everywhere:
+                # Otherwise the first slice would compile for one device, and the next for all.
+                inputs = jax.device_put(inputs, self._everywhere)
+            self._arrive(*self._programs[phase](*inputs, self._numbers, np.int32(steps)))
         used_all = not self.finished and self._phase_of_step[self.now.outlook.next_step] == phase
         self._paces[phase].observe(steps, time.perf_counter() - started, used_all)
 

@@ -43,6 +43,7 @@ class Programs:
         self.outlook = cpu.jit_quickly(plan.outlook)
         self.place = cpu.jit_quickly(plan.place)
         self.report = cpu.jit_quickly(plan.report)
+        self.brief_report = cpu.jit_quickly(functools.partial(plan.report, brief=True))
 
 
 programs_for = functools.lru_cache(maxsize=64)(Programs)
@@ -120,6 +121,12 @@ class Engine(abc.ABC):
     def latest(self) -> Run:
         """The run with every evaluation made so far."""
         return self.now.run
+
+    def report(self, brief: bool) -> Result:
+        """The result as a row of a sweep."""
+        with self.precision():
+            program = self.programs.brief_report if brief else self.programs.report
+            return program(self.task, self.now.run)
 
     def result(self, halt: Status = Status.RUNNING) -> Result:
         """The result so far; `halt` says why the run ends, if it has not by itself."""

@@ -9,9 +9,11 @@ from jax import Array, lax
 from jswarm.core.algorithm import Cycle, Run, Transition
 from jswarm.core.autodiff import Model, Survey
 from jswarm.core.checks import MAX_COUNT
+from jswarm.core.evaluation import Measured
 from jswarm.core.problem import Task
 from jswarm.core.result import Result
 from jswarm.drivers.plan import Plan, Step
+from jswarm.drivers.spreading import spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Loop:
     plan: Plan
     model: Model
     survey: Survey
+    batch_size: int | None = None
+    devices: tuple[Any, ...] | None = None  # that share each batch
 
     def solve(self, task: Task, numbers: list[Any], brief: bool = False) -> Result:
         """A whole run, for use inside the user's own transformations."""
@@ -56,7 +60,9 @@ class Loop:
         if isinstance(step, Transition):
             return self.plan.transit(step, task, run)
         request = self.plan.propose(step, task, run)
-        measured = self.model.measure(
-            self.survey, numbers, request.points, step.order, step.objective
-        )
+
+        def measure(numbers: list[Any], points: Array) -> Measured:
+            return self.model.measure(self.survey, numbers, points, step.order, step.objective)
+
+        measured = spread(measure, numbers, request.points, self.batch_size, self.devices)
         return self.plan.absorb(step, task, run, request, measured)

@@ -6,6 +6,7 @@ points measured.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -114,8 +115,15 @@ class Plan:
             due |= (alive if reserved else searching) & step.due(task, run)
         return due
 
-    def outlook(self, task: Task, run: Run) -> Array:
-        """An `Outlook` as one array, which is cheaper to fetch than three."""
+    @functools.cached_property
+    def outlook(self) -> Callable[[Task, Run], Array]:
+        """Gives an `Outlook` as one array, which is cheaper to fetch than three.
+
+        Every program of a run ends with it, so it is jitted, to be traced only once.
+        """
+        return jax.jit(self._outlook, inline=True)
+
+    def _outlook(self, task: Task, run: Run) -> Array:
         due = [self.due(step, task, run) for step in self.steps]
         at_limit = self._stop(task, run) != Status.RUNNING
         parts = (
@@ -154,7 +162,7 @@ class Plan:
             witness = Witness(request.points, measured.fun, measured.constraints)
             run = run._replace(witness=ranking.take(witness, last))
         if self.recorder:
-            particles = self.algorithm.particles(before.state)
+            particles = self.algorithm.particles(run.state)
             run = run._replace(history=self.recorder.record(run.history, tally, particles))
         return self._hooked(stage, task, before, run)
 

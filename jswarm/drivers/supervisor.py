@@ -1,6 +1,7 @@
 """What happens between slices: time limits, callbacks, progress, checkpoints and Ctrl-C."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -27,12 +28,8 @@ def supervise(
     try:
         halt = _run(engine, deadline, callback, bar, checkpoint)
     except BaseException as error:
-        _attach(error, engine.result(Status.INTERRUPTED))
-        if checkpoint:
-            try:
-                checkpoint.save(engine)
-            except OSError as failure:
-                error.add_note(f"The last checkpoint failed: {failure}")
+        save = functools.partial(checkpoint.save, engine) if checkpoint else None
+        rescue(error, engine.result(Status.INTERRUPTED), save)
         raise
     finally:
         if bar:
@@ -46,10 +43,10 @@ def conclude(engine: Engine, halt: Status, checkpoint: Checkpoint | None) -> Res
         if checkpoint:
             checkpoint.save(engine)
         if result.status == Status.WRONG_DERIVATIVE and engine.plan.verifier:
-            found = engine.now.run.verification
+            found = engine.now.run.verification.entry
             raise ValueError(engine.plan.verifier.complaint(found, float(engine.task.sign)))
     except BaseException as error:
-        _attach(error, result)
+        rescue(error, result)
         raise
     return result
 
@@ -92,8 +89,14 @@ def _consult(engine: Engine, callback: Callable) -> bool:
     return bool(stop)
 
 
-def _attach(error: Any, result: Result) -> None:
+def rescue(error: Any, result: Result, save: Callable[[], None] | None = None) -> None:
+    """Put the result so far on an exception that ends a run, and save the run a last time."""
     # An exception of the user's may use the name itself, or allow no new attributes.
     if isinstance(getattr(error, "result", result), Result):
         with contextlib.suppress(AttributeError):
             error.result = result
+    try:
+        if save:
+            save()
+    except OSError as failure:
+        error.add_note(f"The last checkpoint failed: {failure}")

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -38,10 +39,7 @@ class Evaluator:
 
     def work(self, job: Job, deadline: float) -> None:
         """Evaluate waiting rows, and return once none is left or soon after `deadline`."""
-        waiting = job.waiting()
-        if not len(waiting):
-            return
-        for rows in [waiting] if self._functions.vectorized else waiting.tolist():
+        for rows in self._shares(job, 1) if self._functions.vectorized else job.waiting().tolist():
             self._functions.fill(job.table, rows, job.objective)
             job.done[rows] = True
             if time.monotonic() > deadline:
@@ -50,7 +48,11 @@ class Evaluator:
     def _shares(self, job: Job, count: int) -> list[np.ndarray]:
         """One point a task, so that slow ones balance out; or a batch a worker, if vectorized."""
         waiting = job.waiting()
-        parts = min(count, len(waiting)) if self._functions.vectorized else len(waiting)
+        parts = len(waiting)
+        if self._functions.vectorized:
+            parts = min(
+                parts, max(count, math.ceil(parts / (self._functions.batch_size or math.inf)))
+            )
         return np.array_split(waiting, parts) if parts else []
 
 
@@ -154,20 +156,31 @@ def check_workers(workers: Any) -> None:
 
 
 @contextlib.contextmanager
-def evaluator_for(functions: HostFunctions, workers: Any) -> Iterator[Evaluator]:
-    """The evaluator for `workers=`. A pool is shut down at the end only if it was made here."""
-    with contextlib.ExitStack() as stack:
-        call: Callable = _Parcel(functions)
-        count = cpu.cores()
-        if isinstance(workers, int | np.integer) and workers != 1:
-            # Unlike the standard pool, loky neither forks JAX's threads nor reruns the script.
-            import loky
+def shared_pool(workers: Any, **options: Any) -> Iterator[Any]:
+    """`workers`, with a number of processes made into a pool that lasts for this block."""
+    if not _is_pool_size(workers):
+        yield workers
+        return
+    # Unlike the standard pool, loky neither forks JAX's threads nor reruns the script.
+    import loky
 
+    pool = loky.ProcessPoolExecutor(_count(workers), **options)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextlib.contextmanager
+def evaluator_for(functions: HostFunctions, workers: Any) -> Iterator[Evaluator]:
+    """The evaluator for `workers=`. The user's own executor stays open."""
+    call: Callable = _Parcel(functions)
+    count = _count(workers)
+    with contextlib.ExitStack() as stack:
+        if _is_pool_size(workers):
             call.__reduce__()  # so that what cannot be sent fails here, by name
-            count = count if workers == -1 else int(workers)
-            workers = loky.ProcessPoolExecutor(count, initializer=_move_in, initargs=(call,))
-            stack.callback(workers.shutdown, kill_workers=True)
-            call = _call_resident
+            pool = shared_pool(workers, initializer=_move_in, initargs=(call,))
+            workers, call = stack.enter_context(pool), _call_resident
         elif hasattr(workers, "get_executor"):
             # A Dask client, which must not merge the repeated draws of a noisy function.
             workers = workers.get_executor(pure=False)
@@ -180,3 +193,12 @@ def evaluator_for(functions: HostFunctions, workers: Any) -> Iterator[Evaluator]
             yield _Mapping(functions, getattr(workers, "map", workers))
         else:
             yield Evaluator(functions)
+
+
+def _is_pool_size(workers: Any) -> bool:
+    return isinstance(workers, int | np.integer) and workers != 1
+
+
+def _count(workers: Any) -> int:
+    """An executor does not tell its size, so it is taken to be this machine's."""
+    return int(workers) if _is_pool_size(workers) and workers > 0 else cpu.cores()

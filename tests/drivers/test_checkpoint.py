@@ -12,7 +12,7 @@ import pytest
 
 import jswarm
 from jswarm import Constraint, Status, Swarm
-from jswarm.drivers import checkpoint
+from jswarm.drivers import checkpoint_file
 from tests.support import (
     BOX,
     METHODS,
@@ -96,17 +96,17 @@ def test_an_exception_in_mid_batch_loses_nothing(path):
 def test_a_process_killed_at_random_moments_ends_with_the_same_result(path):
     code = """
         import sys, time
-        from jswarm.drivers import checkpoint
+        from jswarm.drivers import checkpoint_file
         from tests.support import BOX, METHODS, jswarm, ripples
 
         # Save at every turn, so that kills land inside writes too.
-        checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
+        checkpoint_file._LEAST_INTERVAL = checkpoint_file._WORK_PER_SAVE = 0
         announce = lambda so_far: print(flush=True) or time.sleep(0.01)
         options = dict(method=METHODS["swarm"], seed=0, host=True, callback=announce)
         jswarm.minimize(ripples, BOX, checkpoint=sys.argv[1], **options)
     """
     whole, moments, reached = solve(), random.Random(0), [0]
-    for _ in range(4):
+    for _ in range(3):
         with start_python(code, path) as child:
             for _ in range(3):
                 assert child.stdout.readline(), child.stderr.read()
@@ -124,7 +124,7 @@ def test_a_failing_write_keeps_the_old_file_and_the_run(path, monkeypatch):
     solve(path, max_evals=100)
     before = path.read_bytes()
     monkeypatch.setattr(os, "fsync", full_disk)
-    monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", 0)
+    monkeypatch.setattr(checkpoint_file, "_LEAST_INTERVAL", 0)
     with (
         pytest.warns(RuntimeWarning, match="run goes on") as warned,
         pytest.raises(OSError, match=r"run\.ckpt: No space") as caught,

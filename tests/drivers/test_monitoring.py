@@ -76,14 +76,14 @@ def test_history_is_the_best_value_against_evaluations(host):
 
 
 @pytest.mark.parametrize("iterations", [998, 999, 1000, 5000, 40_000])
-def test_a_long_history_is_thinned_evenly(iterations):
+def test_a_long_history_is_thinned_all_along(iterations):
     result = solve(
         method=Swarm(**ENDLESS | {"max_iterations": iterations}, boundary="fixed"), history=True
     )
     steps = (result.history["nfev"] - 21) // 20
     assert 499 <= len(steps) <= 1000
     assert (steps[0], steps[-1], result.history["fun"][-1]) == (0, iterations, result.fun)
-    assert len(set(np.diff(steps[:-1]))) == 1
+    assert np.diff(steps).max() <= 2 * np.diff(steps[:-1]).min()
     assert np.all(np.diff(result.history["fun"]) <= 0)
 
 

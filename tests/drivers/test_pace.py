@@ -7,7 +7,7 @@ from jswarm.drivers.pace import Pace
 @pytest.mark.parametrize("cost", [1e-6, 1e-3, 0.04, 3.0])
 def test_slices_grow_to_their_length_and_no_further(cost):
     pace, lengths = Pace(), []
-    for _ in range(8):
+    for _ in range(10):
         lengths.append(1e-4 + pace.steps * cost)
         pace.observe(pace.steps, lengths[-1], used_all=True)
     assert max(lengths) <= 1.01 * max(SLICE_SECONDS, cost)

@@ -1,5 +1,7 @@
 """Solves inside the user's own jit and vmap, compilation, and other devices."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +64,9 @@ def test_a_solve_lowers_for_cuda_with_no_host_callback(method):
     )
     module = exported.mlir_module()
     assert "stablehlo.while" in module
-    assert not any(word in module for word in ("_callback", "infeed", "outfeed", "xla_cpu"))
+    assert not re.findall(
+        r"custom_call @\w*(?:callback|lapack)|stablehlo\.(?:infeed|outfeed|send)", module
+    )
 
 
 def test_cpu_options_stay_off_other_devices(monkeypatch):

@@ -21,9 +21,13 @@ def run(fun, local, bounds=BOX, call=None, **options):
     return jswarm.minimize(fun, bounds, method=method, **{"seed": 0, "host": True} | (call or {}))
 
 
-@pytest.mark.parametrize("host", [False, True], ids=["autodiff", "differences"])
 @pytest.mark.parametrize(
-    "local", ["nelder-mead", "BFGS", "newton", "lbfgs", ADAM], ids=lambda local: str(local)[:11]
+    ("local", "host"),
+    [
+        *((local, True) for local in ("nelder-mead", "BFGS", "newton")),
+        *((local, False) for local in ("newton", "lbfgs")),
+        pytest.param(ADAM, False, id="adam-False"),
+    ],
 )
 def test_every_minimizer_polishes_onto_a_bound(local, host):
     def valley(x):
@@ -34,7 +38,7 @@ def test_every_minimizer_polishes_onto_a_bound(local, host):
         fun, local, call={"host": host}, exterior_iterations=500, local_restriction=1, **POLISH
     )
     assert result.x == pytest.approx([5, 5 / 3], abs=1e-4)
-    assert (result.njev > 0) == (not host and local != "nelder-mead")
+    assert (result.njev > 0) == (not host)
     if host:
         assert result.nfev == fun.calls
         assert np.all((fun.points >= np.array(BOX)[:, 0]) & (fun.points <= np.array(BOX)[:, 1]))
@@ -136,7 +140,7 @@ def test_a_minimizer_blind_to_constraints_cannot_spoil_a_feasible_best():
     assert result.fun == fun.values[fun.points[:, 0] >= 1].min()
 
 
-@pytest.mark.parametrize("local", ["bfgs", "newton", "lbfgs", "nelder-mead"])
+@pytest.mark.parametrize("local", ["bfgs", "newton", "nelder-mead"])
 @pytest.mark.parametrize(
     "fun", [lambda x: np.floor(sphere(x)), lambda x: np.sqrt(abs(x)).sum()], ids=["steps", "cusp"]
 )

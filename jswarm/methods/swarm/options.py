@@ -1,8 +1,11 @@
 """The swarm's options, as users write them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from jswarm.core import checks
 from jswarm.core.algorithm import Algorithm, Method
@@ -167,11 +170,13 @@ class Swarm(Method):
         self._check_nothing_is_idle()
 
     def _check_relations(self) -> None:
-        if not is_traced(self.cognitive, self.social) and self.cognitive == self.social == 0:
+        cognitive, social = checks.values(self.cognitive), checks.values(self.social)
+        if checks.known(cognitive, social) and np.any((cognitive == 0) & (social == 0)):
             raise ValueError("cognitive=0 and social=0 leave nothing to steer by; set one of them")
         names = ("weight_min", "weight_initial", "weight_max")
         weights = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        if not is_traced(weights) and list(weights.values()) != sorted(weights.values()):
+        pairs = itertools.pairwise(map(checks.values, weights.values()))
+        if checks.known(*weights.values()) and any(np.any(low > high) for low, high in pairs):
             shown = ", ".join(f"{name}={value}" for name, value in weights.items())
             raise ValueError(f"{shown} are out of order; each must be at most the next")
         if self.particles is not None and self.particles < ISLAND_MINIMUM * self.islands:

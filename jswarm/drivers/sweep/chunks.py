@@ -1,0 +1,132 @@
+"""The compiled program of a sweep, which advances a chunk of slots by a slice."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jswarm.core.algorithm import Run
+from jswarm.core.result import Result
+from jswarm.drivers import capacity, cpu
+from jswarm.drivers.loop import Loop
+from jswarm.drivers.plan import flatten
+from jswarm.drivers.spreading import over_devices
+from jswarm.drivers.sweep.problems import Problems, Recipe
+
+# The room for a chunk: run in turn on a CPU, in step within a CPU's cache, or on an accelerator.
+_BYTES_IN_TURN, _BYTES_IN_STEP, _SHARE_OF_DEVICE = 2**23, 2**19, 1 / 8
+_LARGEST_CHUNK = 2**16
+
+ENDED = -1
+
+
+class Slot(NamedTuple):
+    index: Any  # of its problem
+    row: list[Any]
+    fresh: Any  # whether the problem is yet to begin
+    fuel: Any
+
+
+class Outcome(NamedTuple):
+    wanted: Any  # the part that the problem needs next, or ENDED
+    run: Any
+    report: Any
+
+
+def traced_sweep(loop: Loop, problems: Problems, chunk_size: int | None, brief: bool) -> Result:
+    """A sweep inside the user's own transformation."""
+
+    def solve(pair: tuple[Array, list[Any]]) -> Result:
+        task, numbers = problems.recipe.problem(problems.shared, *pair)
+        return loop.solve(task, numbers, brief)
+
+    capacity.require(loop.plan.algorithm, min(chunk_size or problems.size, problems.size))
+    pairs = jnp.arange(problems.size, dtype=jnp.int32), problems.rows
+    if chunk_size is None or chunk_size >= problems.size:
+        return jax.vmap(solve)(pairs)
+    return lax.map(solve, pairs, batch_size=chunk_size)
+
+
+class Program:
+    """One sweep's code, for one type of inputs, in parts that compile when first needed.
+
+    Part 0 begins problems, runs the method's first two phases and reports. Each later phase, which
+    many sweeps never reach, is a part of its own.
+
+    Attributes:
+        run: The types of one problem's state.
+        report: The types of one problem's result.
+        in_turn: Whether part 0 runs a chunk's problems one after another, or in step under `vmap`.
+    """
+
+    def __init__(self, loop: Loop, recipe: Recipe, brief: bool, structure: Any, types: Any) -> None:
+        plan = loop.plan
+        usual = 2 + (plan.verifier is not None)
+        parts = [plan.phases[:usual], *((phase,) for phase in plan.phases[usual:])]
+
+        @functools.partial(jax.jit, static_argnums=0)
+        def advance(part: int, shared: Any, slot: Slot, run: Run) -> Outcome:
+            task, numbers = recipe.problem(shared, slot.index, slot.row)
+            task, valid = plan.prepare(task)
+            if part == 0:
+                run = lax.cond(slot.fresh, lambda: plan.begin(task, valid), lambda: run)
+            run = loop.advance(parts[part], task, numbers, run, slot.fuel)
+            wanted = jnp.int32(ENDED)
+            for index in reversed(range(len(parts))):
+                wanted = jnp.where(plan.due(parts[index], task, run), index, wanted)
+            return Outcome(wanted, run, plan.report(task, run, brief) if part == 0 else None)
+
+        leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        shared = jax.tree.unflatten(structure, leaves)
+        row = [leaves[position] for position in recipe.swept]
+        self.run = jax.eval_shape(lambda task: plan.begin(*plan.prepare(task)), shared[0])
+        traced = advance.trace(0, shared, Slot(np.int32(0), row, np.False_, np.int32(0)), self.run)
+        self.report: Result = traced.out_info.report
+        # Local searches differ in length, so in step most of a chunk would be waiting.
+        uneven = len(flatten(parts[0])) > len(parts[0])
+        self.in_turn = cpu.runs_as_one_kernel(traced) or (cpu.is_default() and uneven)
+        self._bytes = capacity.run_bytes(plan.algorithm)[0]
+        self._bytes += sum(leaf.size * leaf.dtype.itemsize for leaf in row)
+        self._advance = advance
+        self._compiled: dict[Any, Any] = {}
+
+    def chunk_size(self, problems: int, sharers: int) -> int:
+        """Slots for each thread or device: a power of two, so that few sizes are compiled."""
+        if cpu.is_default():
+            room: float = _BYTES_IN_TURN if self.in_turn else _BYTES_IN_STEP
+            # Several chunks a thread, so that they all end at about the same time.
+            largest = min(room / self._bytes, problems / (4 * sharers))
+        else:
+            room = capacity.available() * _SHARE_OF_DEVICE
+            largest = min(room / self._bytes, 2 * math.ceil(problems / sharers) - 1)
+        return 2 ** int(math.log2(min(max(largest, 1), _LARGEST_CHUNK)))
+
+    def compiled(self, part: int, devices: Any, shared: Any, pairs: tuple[Slot, Run]) -> Any:
+        """A part as a function of `shared` and a chunk's (slots, runs), which gives its Outcome."""
+        size = len(pairs[0].index) // len(devices or [None])
+        # Few of a chunk's problems are in a later phase at once.
+        in_turn = size == 1 or (cpu.is_default() if part else self.in_turn)
+
+        def chunk(shared: Any, pairs: tuple[Slot, Run]) -> Outcome:
+            def advance(pair: tuple[Slot, Run]) -> Outcome:
+                return self._advance(part, shared, *pair)
+
+            return lax.map(advance, pairs) if in_turn else jax.vmap(advance)(pairs)
+
+        key = part, devices, size
+        if key not in self._compiled:
+            function = over_devices(chunk, devices) if devices else chunk
+            self._compiled[key] = cpu.jit(function).lower(shared, pairs).compile()
+        return self._compiled[key]
+
+
+_cached = functools.lru_cache(maxsize=64)(Program)
+
+
+def program_for(loop: Loop, problems: Problems, brief: bool) -> Program:
+    leaves, structure = jax.tree.flatten(problems.shared)
+    return _cached(loop, problems.recipe, brief, structure, tuple(map(jax.typeof, leaves)))

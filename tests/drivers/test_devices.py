@@ -1,0 +1,78 @@
+"""Several devices and several processes, for real, against the result on one device."""
+
+import socket
+
+import numpy as np
+
+import jswarm
+from tests.support import BOX, METHODS, child_environment, ripples, run_python, start_python
+
+PRELUDE = """
+    import contextlib, sys
+    import jax, numpy as np
+    from tests.support import BOX, METHODS, jswarm, ripples
+
+    jax.config.update("jax_enable_x64", True)
+    options = dict(method=METHODS["swarm"], max_evals=200)
+    shifts = np.linspace(-3, 3, 23)
+"""
+OPTIONS = {"method": METHODS["swarm"], "max_evals": 200}
+SHIFTS = np.linspace(-3, 3, 23)
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
+    for name in ("nfev", "status", "seed"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+
+
+def test_four_devices_share_a_sweep_or_one_swarm(tmp_path):
+    code = """
+    seen = set()
+
+    from jswarm.core.autodiff import Model
+    measure = Model.measure
+
+    def measure_and_tell(*arguments):
+        # The axis is unknown while shapes are worked out, before there is a mesh.
+        with contextlib.suppress(NameError):
+            jax.debug.callback(lambda index: seen.add(int(index)), jax.lax.axis_index("jswarm"))
+        return measure(*arguments)
+
+    Model.measure = measure_and_tell
+    options |= dict(seed=0, devices=jax.devices())
+    jswarm.sweep(ripples, BOX, args=(shifts,), **options).save(sys.argv[1] + "/sweep")
+    assert seen == {0, 1, 2, 3}, seen
+    seen.clear()
+    jswarm.minimize(ripples, BOX, batch_size=4, **options).save(sys.argv[1] + "/one")
+    assert seen == {0, 1, 2, 3}, seen
+    """
+    run_python(PRELUDE + code, tmp_path, env=child_environment(JAX_NUM_CPU_DEVICES="4"))
+    expected = jswarm.sweep(ripples, BOX, args=(SHIFTS,), seed=0, **OPTIONS)
+    assert_close(jswarm.load(tmp_path / "sweep"), expected)
+    assert_close(jswarm.load(tmp_path / "one"), jswarm.minimize(ripples, BOX, seed=0, **OPTIONS))
+
+
+def test_two_processes_share_a_sweep_and_both_get_all_of_it(tmp_path):
+    code = """
+    address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+    options |= dict(seed=rank, devices=jax.devices(), checkpoint=folder + "/part")
+    jswarm.sweep(ripples, BOX, args=(shifts,), **options).save(f"{folder}/{rank}")
+    """
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = child_environment(no_proxy="127.0.0.1", NO_PROXY="127.0.0.1")
+    children = [start_python(PRELUDE + code, address, r, tmp_path, env=environment) for r in (0, 1)]
+    try:
+        errors = [child.communicate(timeout=200)[1] for child in children]
+    finally:
+        for child in children:
+            child.kill()
+    assert [child.returncode for child in children] == [0, 0], errors
+    # The first process's seed holds for both.
+    expected = jswarm.sweep(ripples, BOX, args=(SHIFTS,), seed=0, **OPTIONS)
+    for rank in (0, 1):
+        assert_close(jswarm.load(tmp_path / str(rank)), expected)
+        own = jswarm.load(tmp_path / f"part.{rank}-of-2")
+        assert np.flatnonzero(own.nfev).tolist() == list(range(rank, 23, 2))
