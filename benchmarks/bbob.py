@@ -1,9 +1,9 @@
 """The 24 BBOB functions as black boxes, for jswarm in host mode and its peers.
 
 The score is the share of 51 targets, f - f* from 1e2 to 1e-8, that a run reaches. Evaluations are
-counted here. jswarm's settings were not chosen on instances above 3.
+counted here. jswarm's settings were not chosen on instances above 12.
 
-    python benchmarks/bbob.py [--sizes 5 10] [--instances 11] [--budget 5000] [--plot FILE]
+    python benchmarks/bbob.py [--sizes 5 10] [--instances 13] [--budget 5000] [--plot FILE]
 """
 
 import argparse
@@ -97,7 +97,7 @@ def plot(results, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--sizes", type=int, nargs="+", default=[5, 10])
-    parser.add_argument("--instances", type=int, nargs="+", default=[11])
+    parser.add_argument("--instances", type=int, nargs="+", default=[13])
     parser.add_argument("--budget", type=int, default=5000, help="evaluations for each variable")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     parser.add_argument("--each", action="store_true", help="add a table by function")

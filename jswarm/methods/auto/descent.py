@@ -98,11 +98,12 @@ class Descent:
 
         idle = jnp.where(descended, 0, agenda.idle + 1)
         agenda = agenda._replace(idle=jnp.where(sampled, idle, agenda.idle))
+        near_agreement = _SEARCHES_PER_VOTE * consensus.votes >= searches
+        near_agreement &= stopping.agreement_needed(task) > 0
         news = schedule.News(
             improved=record | state.polishing,
             confirmed=consensus.votes >= POPULATION_VOTES,
-            near_agreement=(stopping.agreement_needed(task) > 0)
-            & (_SEARCHES_PER_VOTE * consensus.votes >= searches),
+            descents_pay=near_agreement | minima.few_basins(state.minima, consensus),
         )
         following = schedule.following(self.shape, task, run.tally, agenda, news)
 

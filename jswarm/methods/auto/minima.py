@@ -17,6 +17,7 @@ CAPACITY = 16
 POPULATION_VOTES = 4
 # Shares of the window. Points this close are the same, and so are near ones of the same value.
 _SAME_POINT, _NEAR = 1e-5, 1e-2
+_CLEARLY = 1e-2  # as a share of the depth below a sample
 
 
 class Minima(NamedTuple):
@@ -96,6 +97,13 @@ def add(minima: Minima, window: Window, outcome: Ranked, resolution: Array, hit:
         jnp.where(better, outcome.fun, minima.fun),
         hits,
     )
+
+
+def few_basins(minima: Minima, consensus: Consensus) -> Array:
+    """Whether there are minima of clearly different depths, yet searches have met one twice."""
+    worst = jnp.where(minima.hits > 0, minima.fun, -jnp.inf).max()
+    depth = jnp.abs(consensus.reference - consensus.leader.fun)
+    return (minima.hits > 1).any() & (worst - consensus.leader.fun > _CLEARLY * depth)
 
 
 def listed(minima: Minima, shape: Shape, sign: Array) -> dict[str, Array]:

@@ -18,7 +18,7 @@ from jswarm.methods.auto import scan
 
 _FIRST_ROUND = 5000  # for each variable
 _LARGEST_CAP = 1_000_000
-_LEAST_SAMPLING = 500
+_LEAST_SAMPLING, _MOST_SAMPLING = 500, 0.5  # in evaluations, and as a share of a round
 # Descents that go nowhere this often in a row mean that slopes are of no use.
 _MAX_IDLE = 3
 # Evolution gains nothing in fewer evaluations than these for each variable, up to a limit.
@@ -61,7 +61,7 @@ class News(NamedTuple):
 
     improved: Array  # the last one beat all before it
     confirmed: Array  # several have ended at the best value
-    near_agreement: Array  # a few more descents may well end the run
+    descents_pay: Array  # more of them may well find a new basin, or end the run
 
 
 def shares_for(shape: Shape) -> Shares:
@@ -106,7 +106,7 @@ def following(shape: Shape, task: Task, tally: Tally, agenda: Agenda, news: News
     allowed = Shares(*lengths)
 
     sampling = jnp.maximum(task.options.shares[Kind.SAMPLE] * whole, _LEAST_SAMPLING)
-    sampling = jnp.where(news.near_agreement, jnp.maximum(sampling, whole / 2), sampling)
+    sampling = jnp.where(news.descents_pay, jnp.maximum(sampling, _MOST_SAMPLING * whole), sampling)
     passes = jnp.where(last == Kind.SCAN, agenda.repeats + 2, 1).astype(shape.dtype)
     least_evolution = min(_LEAST_EVOLUTION * d, _LIMIT_OF_LEAST_EVOLUTION)
     wanted = {
