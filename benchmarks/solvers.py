@@ -67,9 +67,13 @@ def jso(fun, bounds, budget, seed):
     def batch(points):
         return fun(np.array(points)).tolist()
 
-    for attempt in itertools.count(1000 * seed):
-        box = [tuple(pair) for pair in bounds]
-        minionpy.Minimizer(batch, box, algo="jSO", maxevals=budget, seed=attempt).optimize()
+    try:
+        for attempt in itertools.count(1000 * seed):
+            minionpy.Minimizer(batch, bounds, algo="jSO", maxevals=budget, seed=attempt).optimize()
+    except RuntimeError as error:
+        # Its C++ passes on an exception as text.
+        if not str(error).startswith(Finished.__name__):
+            raise
 
 
 def _pygmo(name):
