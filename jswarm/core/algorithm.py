@@ -115,6 +115,11 @@ class Algorithm(abc.ABC):
         """Whether stages still run once the target is reached, and so test for it themselves."""
         return False
 
+    @property
+    def slow_to_compile(self) -> bool:
+        """Whether one run waits longer for its compilation than for its steps, as a rule."""
+        return False
+
     def feasible(self, task: Task, state: Any, violations: Array) -> Array:
         """Which of the (m, n) violations' points count as feasible."""
         return jnp.all(violations <= task.limits.tol[:, None], axis=0)

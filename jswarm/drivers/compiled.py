@@ -26,7 +26,8 @@ def _phase_programs(loop: Loop) -> list[Any]:
         return loop.advance((phase,), task, numbers, run, fuel)
 
     plan = loop.plan
-    return [stepping(plan, functools.partial(advance, phase), cpu.jit) for phase in plan.phases]
+    jit = cpu.jit_quickly if plan.algorithm.slow_to_compile else cpu.jit
+    return [stepping(plan, functools.partial(advance, phase), jit) for phase in plan.phases]
 
 
 class CompiledEngine(Engine):

@@ -102,6 +102,10 @@ class AutoAlgorithm(Algorithm):
         return numbers + (search.footprint() if search else 0), f"searches in {d:,} variables"
 
     @property
+    def slow_to_compile(self) -> bool:
+        return True
+
+    @property
     def _particles(self) -> int:
         return max(sampling.SAMPLE_SIZE, self.shape.n_starts)
 
