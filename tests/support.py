@@ -24,6 +24,11 @@ METHODS = {
 PLAIN = {name: method for name, method in METHODS.items() if "+" not in name}
 
 
+def brief(method):
+    """A budget within which auto only samples and descends, which halves its compile time."""
+    return {"max_evals": 500} if isinstance(method, jswarm.Auto) else {}
+
+
 def sphere(x):
     return ((x - 0.3) ** 2).sum(axis=-1)
 

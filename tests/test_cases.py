@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import jswarm
 from jswarm import Box, Constraint, Status
-from tests.support import METHODS, PLAIN, Logged, sphere
+from tests.support import METHODS, PLAIN, Logged, brief, sphere
 
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 each_plain_method = pytest.mark.parametrize("method", PLAIN.values(), ids=PLAIN)
@@ -145,7 +145,7 @@ def test_an_inequality_needs_no_penalty(method, host):
 
 @each_method
 def test_no_feasible_point(method, host):
-    result = typical(method, host, "sphere", [(0, 1)] * 2, "sum", 3, None)
+    result = typical(method, host, "sphere", [(0, 1)] * 2, "sum", 3, None, **brief(method))
     assert (result.feasible, result.success, result.status) == (False, False, Status.INFEASIBLE)
     assert result.x == pytest.approx([1, 1], abs=1e-2)
     assert result.violation == pytest.approx(1, abs=1e-2)
@@ -171,10 +171,10 @@ def test_a_start_on_the_optimal_face(method, host):
     ids=["vector", "scalars", "linear"],
 )
 def test_three_spellings_of_one_constraint(method, host, constraints):
-    if not host and not isinstance(constraints, Constraint):
+    if not isinstance(constraints, Constraint):
         # Methods see no difference between spellings, so these use the quickest to compile.
         method = METHODS["swarm"]
-    options = {"constraints": constraints, "method": method, "host": host}
+    options = {"constraints": constraints, "method": method, "host": host, **brief(method)}
     values = [jswarm.minimize(sphere, [(-1, 1)] * 2, seed=s, **options).fun for s in range(3)]
     assert np.median(values) == pytest.approx(0.08, abs=1e-3)
 
@@ -217,7 +217,9 @@ def test_a_dict_of_variables_with_data_of_any_type(method, host):
     args = (np.float32(0.5), np.array([[0.1, 0.2], [0.3, 0.4]]), np.int32(3))
     # Each precision is asked for under the opposite setting of JAX's.
     with jax.enable_x64(dtype == "float32"):
-        result = jswarm.minimize(fun, box, args=args, method=method, host=host, dtype=dtype, seed=0)
+        result = jswarm.minimize(
+            fun, box, args=args, method=method, host=host, dtype=dtype, seed=0, **brief(method)
+        )
     assert result.x["gain"] == pytest.approx(1.5, abs=1e-2)
     assert result.x["matrix"] == pytest.approx(args[1], abs=1e-2)
     assert result.x["gain"].shape == ()

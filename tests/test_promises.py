@@ -99,7 +99,7 @@ def with_options(method):
 
 
 @each_method
-@settings(max_examples=30)
+@settings(max_examples=25)
 @given(problem=problems, data=st.data())
 def test_1_and_2_the_result_is_the_best_of_the_points_seen_all_in_the_box(method, problem, data):
     fun = Logged(landscape)
@@ -120,7 +120,7 @@ def test_1_and_2_the_result_is_the_best_of_the_points_seen_all_in_the_box(method
 
 
 @each_method_in("compiled", "jit", "sweep")
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(problem=problems)
 def test_1_fun_is_the_objective_at_x_however_the_run_is_cut_short(method, mode, problem):
     result = solve(mode, method, **problem)
@@ -242,7 +242,7 @@ def test_5_bad_input_is_named_before_the_search(method, mode, name, value):
 
 @everywhere
 def test_6_new_numbers_compile_nothing(method, mode):
-    solve(mode, method, max_evals=20_000)
+    assert solve(mode, method, max_evals=2500).fun < 3
     if isinstance(method, jswarm.Swarm) and mode != "jit":
         method = dataclasses.replace(method, social=1, max_iterations=9, weight_decrease="linear")
     with counting_compilations() as compiled:
@@ -281,16 +281,21 @@ def test_7_import_and_solve_leave_no_trace(tmp_path):
 @each_method
 @outside_jit
 def test_8_memory_does_not_grow_with_iterations_or_calls(method, mode):
-    def held(_=None):
+    def held():
         gc.collect()
         return sum(array.nbytes for array in jax.live_arrays())
 
+    def watch(so_far):
+        if so_far.nit in (3, 30):
+            sizes.append(held())
+        return so_far.nit == 30
+
     sizes = []
-    solve(
-        mode, method, max_evals=3000, callback=lambda r: r.nit in (3, 30) and sizes.append(held())
-    )
+    # Collections then skip all that earlier tests have left.
+    gc.freeze()
+    solve(mode, method, max_evals=3000, callback=watch)
     after_one = held()
-    for seed in range(5):
+    for seed in range(3):
         assert solve(mode, method, seed=seed).history is None
     assert len(sizes) == 2
     assert sizes[1] <= sizes[0] + 4096

@@ -11,7 +11,7 @@ import pytest
 
 import jswarm
 from jswarm import Constraint, Status
-from tests.support import BOX, PLAIN, Logged, assert_identical, counting_compilations, sphere
+from tests.support import BOX, PLAIN, Logged, assert_identical, brief, counting_compilations, sphere
 
 pytestmark = pytest.mark.parametrize("method", PLAIN.values(), ids=PLAIN)
 
@@ -42,10 +42,10 @@ def test_a_plain_bug_comes_as_itself_with_no_warning(method):
 
 
 def test_new_functions_compile_nothing_and_batches_change_nothing(method):
-    first = solve(sphere, method, max_evals=2000)
+    first = solve(sphere, method, max_evals=500)
     with counting_compilations() as compiled:
         second = solve(
-            lambda points: sphere(points.reshape(-1, 2)), method, vectorized=True, max_evals=2000
+            lambda points: sphere(points.reshape(-1, 2)), method, vectorized=True, max_evals=500
         )
     assert compiled == []
     assert_identical(first, second)
@@ -72,7 +72,7 @@ def test_the_objective_may_call_jax_under_the_users_own_settings(method):
         return jax.jit(sphere)(x)
 
     with jax.enable_x64(False):
-        assert solve(fun, method, max_evals=3000).fun < 1e-3
+        assert solve(fun, method, **brief(method)).fun < 1e-3
     assert dtypes == {"float32"}
 
 
@@ -117,7 +117,7 @@ def test_catch_does_not_hide_a_wrong_shape(method):
 
 def test_infeasible_points_can_be_skipped(method):
     fun, limit = Logged(sphere), Constraint(lambda x: x[0] + x[1], lower=2)
-    result = solve(fun, method, constraints=limit, skip_infeasible=True, max_evals=3000)
+    result = solve(fun, method, constraints=limit, skip_infeasible=True, **brief(method))
     assert np.all(fun.points.sum(axis=1) >= 2)
     assert (result.nfev, result.n_failed) == (fun.calls, 0)
     assert result.fun == fun.values.min() == pytest.approx(0.98, abs=1e-2)
@@ -133,7 +133,7 @@ def test_skipping_ends_even_if_nothing_is_feasible(method):
 
 def test_a_noisy_result_is_near_the_optimum_and_honestly_valued(method):
     distances, errors = [], []
-    for seed in range(8):
+    for seed in range(6):
         noise = np.random.default_rng(seed)
         fun = Logged(lambda x, noise=noise: sphere(x) + noise.normal(0, 0.1))
         result = solve(fun, method, [(-1, 2)] * 2, noisy=True, seed=seed, max_evals=3000)

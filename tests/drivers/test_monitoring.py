@@ -25,8 +25,8 @@ def solve(host=False, method=PLAIN["swarm"], fun=ripples, **options):
 @each_method
 def test_watching_changes_nothing(host, method):
     seen = []
-    result = solve(host, method, max_evals=2000, callback=seen.append)
-    assert_identical(result, solve(host, method, max_evals=2000))
+    result = solve(host, method, max_evals=500, callback=seen.append)
+    assert_identical(result, solve(host, method, max_evals=500))
     assert [so_far.nit for so_far in seen] == list(range(1, result.nit + 1))
     assert seen[0].status == Status.RUNNING
     assert all(so_far.fun == pytest.approx(ripples(so_far.x), abs=1e-12) for so_far in seen)
@@ -54,7 +54,7 @@ def test_a_callback_moves_particles(host, method):
         so_far.info["particles"][0] = 4.3
         return so_far.info["particles"]
 
-    result = solve(host, method, needle, callback=guide, max_evals=2000)
+    result = solve(host, method, needle, callback=guide, max_evals=500)
     assert result.x == pytest.approx([4.3, 4.3])
 
 

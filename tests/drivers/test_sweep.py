@@ -8,7 +8,7 @@ import pytest
 import jswarm
 from jswarm import Box, Constraint, Each, Status, Swarm
 from jswarm.drivers.sweep.ledger import Ledger
-from tests.support import METHODS, PLAIN, Logged, assert_identical, counting_compilations
+from tests.support import METHODS, PLAIN, Logged, assert_identical, brief, counting_compilations
 
 SWARM = METHODS["swarm"]
 CENTRES = np.linspace(-4, 4, 100)
@@ -25,7 +25,7 @@ def sweep(centres, method=SWARM, **options):
 @pytest.mark.parametrize("method", PLAIN.values(), ids=PLAIN)
 def test_one_bad_problem_does_not_spoil_the_rest(method):
     centres = np.where(np.arange(100) == 37, np.nan, CENTRES)
-    result = sweep(centres, method)
+    result = sweep(centres, method, **brief(method))
     good = ~np.isnan(centres)
     np.testing.assert_allclose(result.x[good, 0], centres[good], atol=2e-2)
     assert result.success.tolist() == good.tolist()

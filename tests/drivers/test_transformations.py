@@ -10,7 +10,7 @@ import pytest
 import jswarm
 from jswarm import Box, Constraint, Status, Swarm
 from jswarm.drivers import cpu
-from tests.support import BOX, METHODS, counting_compilations, ripples, sphere
+from tests.support import BOX, METHODS, PLAIN, counting_compilations, ripples, sphere
 
 SWARM = METHODS["swarm"]
 
@@ -52,7 +52,7 @@ def test_what_needs_python_is_refused_under_jit(option):
         jax.jit(lambda: jswarm.minimize(sphere, BOX, **option))()
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.parametrize("method", PLAIN.values(), ids=PLAIN)
 def test_a_solve_lowers_for_cuda_with_no_host_callback(method):
     def solve(shift, seed):
         limit = Constraint(lambda x, shift: x[0] + x[1], upper=shift)

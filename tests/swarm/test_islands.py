@@ -1,4 +1,3 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -55,10 +54,7 @@ def test_subswarms_search_a_small_cube_around_their_leaders(subswarms, extra):
 def test_a_subswarm_reaches_a_target_sooner():
     def iterations(subswarms):
         method = Swarm(subswarms=subswarms, distance_tolerance=1e-3, spread_tolerance=0)
-        fun = lambda x, a: jnp.sum((x - a) ** 2)  # noqa: E731
-        shifts = np.linspace(-3, 3, 40)
-        return np.median(
-            jswarm.sweep(fun, BOX, args=(shifts,), method=method, target=1e-4, seed=0).nit
-        )
+        options = {"method": method, "target": 1e-4, "host": True}
+        return np.median([jswarm.minimize(sphere, BOX, seed=s, **options).nit for s in range(15)])
 
     assert iterations(1) < iterations(0) / 2

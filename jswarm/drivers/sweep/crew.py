@@ -102,7 +102,7 @@ class Crew:
                     return
                 for part in parts:
                     due, pace = wanted == part, paces[part]
-                    pairs = self._slots(index.copy(), fresh, due * pace.steps), runs
+                    pairs = self._pairs(index.copy(), fresh, due * pace.steps, runs)
                     advance = self._part(part, pairs)
                     if advance is None:
                         return
@@ -126,9 +126,10 @@ class Crew:
                 pass
         return None if self._cancelled.is_set() else self._parts[part]
 
-    def _slots(self, index: np.ndarray, fresh: np.ndarray, fuel: np.ndarray) -> Slot:
-        slots = Slot(index, self._problems.take(index), fresh, fuel.astype(np.int32))
-        return jax.device_put(slots, self._split) if self._split else slots
+    def _pairs(self, index: np.ndarray, fresh: np.ndarray, fuel: np.ndarray, runs: Any) -> Any:
+        pairs = Slot(index, self._problems.take(index), fresh, fuel.astype(np.int32)), runs
+        # The runs too, as XLA returns their empty arrays unsplit.
+        return jax.device_put(pairs, self._split) if self._split else pairs
 
     def _refill(self, index: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Give free slots their next problems, and return which ones got one."""
