@@ -10,7 +10,7 @@ from scipy.optimize import differential_evolution
 import jswarm
 
 BOUNDS = [(-5, 5)] * 10
-BUDGET = 30_000
+BUDGET = 15_000
 SHIFT = np.linspace(-3, 4, 10)
 calls = 0
 
@@ -52,7 +52,7 @@ if __name__ == "__main__":
         "jswarm, `Auto`": ours("auto"),
     }
     # The first turn compiles, and the best of the rest counts.
-    turns = [[microseconds(run, seed) for run in contenders.values()] for seed in range(4)]
+    turns = [[microseconds(run, seed) for run in contenders.values()] for seed in range(3)]
     alone, *costs = np.min(turns[1:], axis=0)
     overheads = np.array(costs) - alone
     rows = zip(list(contenders)[1:], overheads, overheads / overheads[0], strict=True)

@@ -116,7 +116,7 @@ class Arguments:
             if getattr(self, name) is not None and order < needed:
                 raise ValueError(
                     f"{name} would never be called by this method; leave it out, or choose a "
-                    f"minimizer that uses it, as in Swarm(local={local!r})"
+                    f"minimizer that uses it, as in Auto(local={local!r})"
                 )
 
     def _check_host_options(self) -> None:

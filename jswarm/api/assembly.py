@@ -113,7 +113,7 @@ def _parse(arguments: Arguments, dtype: np.dtype, may_be_told: bool) -> _Parts:
             if function.own_args is None:
                 raise ValueError(
                     f"{function.name}.jac would never be called by this method; leave it out, or "
-                    "use Swarm(local='sqp')"
+                    "choose local='sqp'"
                 )
             function = function._replace(jac=None)
         functions.append(function)
