@@ -41,7 +41,7 @@ LOADS = [
     Load(1, 4096, 32, 100),
     Load(1024, 32, 4, 200),
 ]
-REPEATS = 5
+REPEATS = 3
 
 
 def rosenbrock(x, offset=0.0):

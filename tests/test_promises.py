@@ -54,8 +54,8 @@ def jitted(method):
 def solve(mode, method, fun=landscape, bounds=BOX, shift=1.7, cliff=-np.inf, beyond=np.nan, **more):
     more = {"seed": 0, "max_evals": 400, "limit": 20.0} | more
     if mode == "jit":
-        numbers = {"shift": shift, "cliff": cliff, "beyond": beyond}
-        return jax.device_get(jitted(method)(bounds=np.array(bounds), **numbers, **more))
+        args = {"shift": shift, "cliff": cliff, "beyond": beyond}
+        return jax.device_get(jitted(method)(bounds=np.array(bounds), **args, **more))
     options = {"constraints": Constraint(total, upper=more.pop("limit"), tol=1e-6), **more}
     if mode == "sweep":
         args = (np.full(2, shift), cliff, beyond)
@@ -67,16 +67,19 @@ def solve(mode, method, fun=landscape, bounds=BOX, shift=1.7, cliff=-np.inf, bey
     return jswarm.minimize(fun, bounds, args=args, method=method, host=mode == "host", **options)
 
 
-intervals = st.tuples(
-    st.floats(-100, 100, allow_subnormal=False), st.just(0.0) | st.floats(1e-6, 200)
-)
+def numbers(low, high):
+    """Rounded, as XLA and NumPy disagree about numbers next to zero."""
+    return st.floats(low, high).map(lambda value: round(value, 6))
+
+
+intervals = st.tuples(numbers(-100, 100), st.just(0.0) | st.floats(1e-6, 200))
 problems = st.fixed_dictionaries(
     {
         "bounds": st.lists(intervals.map(lambda p: (p[0], p[0] + p[1])), min_size=2, max_size=2),
         "max_evals": st.integers(1, 300),
         "seed": st.integers(0, 2**31),
-        "limit": st.floats(-50, 200),
-        "cliff": st.floats(-150, 50),
+        "limit": numbers(-50, 200),
+        "cliff": numbers(-150, 50),
     }
 )
 
