@@ -1,10 +1,10 @@
 """What the benchmarks share: timing, printing and a peer."""
 
 import multiprocessing
-import resource
-import sys
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,8 @@ def table(header, rows):
 
 
 def peak_memory():
-    """This process's, in bytes."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    """This process's, in bytes, on Linux. `getrusage` would include its parent's peak."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def evosax_swarm(key, score, lower, upper, particles, iterations):
