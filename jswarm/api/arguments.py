@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jswarm.core import checks, storage
-from jswarm.core.algorithm import Method
+from jswarm.core.method import Method
 from jswarm.core.tracing import is_traced
 from jswarm.drivers.spreading import checked_devices
 from jswarm.drivers.workers import check_workers

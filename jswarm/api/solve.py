@@ -13,7 +13,7 @@ import jax
 from jswarm.api.arguments import DEFAULT_METHOD, Arguments, keywords
 from jswarm.api.assembly import Hosted, Traced, UntraceableError, assemble_hosted, assemble_traced
 from jswarm.api.rows import refuse_each
-from jswarm.core.algorithm import Method
+from jswarm.core.method import Method
 from jswarm.core.result import Result
 from jswarm.core.tracing import is_staging, is_traced, precision
 from jswarm.drivers.checkpoint import Checkpoint

@@ -11,8 +11,8 @@ from jswarm.api.assembly import assemble_hosted
 from jswarm.api.rows import refuse_each
 from jswarm.api.solve import open_checkpoint
 from jswarm.core import checks, hessians
-from jswarm.core.algorithm import Method
 from jswarm.core.functions import BadReturnError, checked_array, flat_derivative
+from jswarm.core.method import Method
 from jswarm.core.result import Result
 from jswarm.core.status import Status
 from jswarm.drivers.host import HostEngine

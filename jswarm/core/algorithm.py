@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,11 +12,6 @@ from jswarm.core.evaluation import Request, Tally, Values
 from jswarm.core.guide import Guide
 from jswarm.core.identity import Static
 from jswarm.core.problem import Shape, Task
-from jswarm.core.result import Result
-from jswarm.core.status import Status
-
-# The values of `verify_gradients`.
-VERIFICATIONS = ("on", "off", "objective", "constraints", "full")
 
 
 class Run(NamedTuple):
@@ -167,60 +162,6 @@ class Algorithm(abc.ABC):
     def conclude(self, task: Task, run: Run, status: Array, stop: Array) -> Array:
         """The status to report, given the driver's and the `stop` that ended the search."""
         return status
-
-
-class Attendant(Protocol):
-    """A method's Python, which runs between the slices of one untraced run."""
-
-    @property
-    def stepwise(self) -> bool:
-        """Whether a slice must be a single step."""
-
-    def attend(self, phase: int, so_far: Callable[[], Result]) -> Status:
-        """A reason to end, or RUNNING, after a slice of one of the algorithm's phases.
-
-        The driver's own phases count as the first.
-        """
-
-    def info(self) -> dict[str, Any]:
-        """Further entries of `Result.info`."""
-
-
-class Method(abc.ABC):
-    """The options of a method, as users write them: a frozen dataclass."""
-
-    # The options that only say when to stop, and so may change when a run is resumed.
-    _STOPS: ClassVar[tuple[str, ...]] = ()
-    # False if its algorithm is guided.
-    _TRACEABLE: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def _derivative_order(self) -> int:
-        """The highest derivative of the objective that it can use."""
-
-    @abc.abstractmethod
-    def _uses_jacobian(self) -> bool:
-        """Whether it can use the derivatives of constraints."""
-
-    @abc.abstractmethod
-    def _verification(self) -> str:
-        """How to check the user's derivatives: one of `VERIFICATIONS`."""
-
-    @abc.abstractmethod
-    def _fit(self, shape: Shape, task: Task) -> tuple[Algorithm, Any]:
-        """The algorithm for this problem, and its numbers, which become `Task.options`."""
-
-    def _default_budget(self, shape: Shape, task: Task) -> Any:
-        """The `max_evals` of a user who gives none, or None for no limit."""
-        return None
-
-    def _attendant(self) -> Attendant | None:
-        """A new one for each run."""
-        return None
-
-    def _python_options(self) -> list[str]:
-        """The names of the options set that need the attendant, and so a single untraced run."""
-        return []
 
 
 def loosened(target: Array, relative: Array, absolute: Array) -> Array:

@@ -5,7 +5,7 @@ import inspect
 import itertools
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -45,9 +45,10 @@ def flag(name: str, value: Any) -> None:
         raise TypeError(f"{name}={value!r} must be True or False")
 
 
-def function(name: str, value: Any) -> None:
+def function(name: str, value: Any) -> Callable:
     if not callable(value):
         raise TypeError(f"{name}={value!r} must be a function")
+    return value
 
 
 def is_real(dtype: Any) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.algorithm import Method
 from jswarm.core.host_functions import Table
+from jswarm.core.method import Method
 from jswarm.core.problem import Task
 from jswarm.core.result import stored
 from jswarm.drivers.checkpoint_file import CheckpointFile, describe, first_difference

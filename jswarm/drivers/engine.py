@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jswarm.core.algorithm import Attendant, Consultation, Run
+from jswarm.core.algorithm import Consultation, Run
 from jswarm.core.evaluation import Measured
 from jswarm.core.guide import Detail
+from jswarm.core.method import Attendant
 from jswarm.core.problem import Task
 from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status

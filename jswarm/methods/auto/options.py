@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.algorithm import VERIFICATIONS, Algorithm, Method
+from jswarm.core.algorithm import Algorithm
+from jswarm.core.method import VERIFICATIONS, Method
 from jswarm.core.problem import Shape, Task
 from jswarm.local import catalogue
 from jswarm.local.augmented import AugmentedLagrangian

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.algorithm import VERIFICATIONS, Algorithm, Method
+from jswarm.core.algorithm import Algorithm
+from jswarm.core.method import VERIFICATIONS, Method
+from jswarm.core.option_rules import OptionRules
 from jswarm.core.problem import Shape, Task
 from jswarm.core.tracing import is_traced
 from jswarm.local import catalogue
@@ -20,6 +22,42 @@ _RANGES: dict[str, dict[str, Any]] = {
     "target_safeguard": {"low": 0},
     "infinite_bound": {"low": 1000, "above": True},
 }
+
+
+def _checked_local(local: Any) -> Any:
+    if isinstance(local, str):
+        return checks.choice("local", local, ("quadratic", *catalogue.NAMES))
+    return catalogue.checked(local)
+
+
+def _checked_initialization(given: Any) -> str | tuple[tuple[float, ...], ...]:
+    if isinstance(given, str):
+        return checks.choice("initialization", given, _INITIALIZATIONS)
+    if is_traced(given) or not np.iterable(given):
+        raise TypeError(
+            f"initialization={given!r} must be one of {', '.join(_INITIALIZATIONS)}, or a list of "
+            "values for each variable, which cannot be traced or swept"
+        )
+    rows = [checks.real_array(f"initialization[{i}]", row) for i, row in enumerate(given)]
+    for index, row in enumerate(rows):
+        if row.ndim != 1:
+            raise ValueError(
+                f"initialization[{index}]={row.tolist()} must be a list of values for one variable"
+            )
+        if np.isnan(row[: np.count_nonzero(~np.isnan(row))]).any():
+            raise ValueError(
+                f"initialization[{index}]={row.tolist()} holds NaN, which may only pad its end"
+            )
+    return tuple(tuple(row[~np.isnan(row)].astype(float).tolist()) for row in rows)
+
+
+_RULES = OptionRules(
+    choices={"verify_gradients": VERIFICATIONS},
+    counts=_LEAST_COUNT,
+    ranges=_RANGES,
+    others={"initialization": _checked_initialization, "local": _checked_local},
+    also_none=("local",),
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,21 +115,7 @@ class MCS(Method):
     _TRACEABLE = False
 
     def __post_init__(self) -> None:
-        for name, value in (
-            ("initialization", _checked_initialization(self.initialization)),
-            ("local", _checked_local(self.local)),
-            (
-                "verify_gradients",
-                checks.choice("verify_gradients", self.verify_gradients, VERIFICATIONS),
-            ),
-        ):
-            object.__setattr__(self, name, value)
-        for name, least in _LEAST_COUNT.items():
-            if getattr(self, name) is not None:
-                checks.count(name, getattr(self, name), least)
-        for name, limits in _RANGES.items():
-            if getattr(self, name) is not None:
-                checks.number(name, getattr(self, name), **limits)
+        _RULES.apply(self)
         self._check_nothing_is_idle()
 
     def _check_nothing_is_idle(self) -> None:
@@ -122,30 +146,3 @@ class MCS(Method):
 
     def _fit(self, shape: Shape, task: Task) -> tuple[Algorithm, Any]:
         return fitting.fit(self, shape, task)
-
-
-def _checked_local(local: Any) -> Any:
-    if isinstance(local, str):
-        return checks.choice("local", local, ("quadratic", *catalogue.NAMES))
-    return None if local is None else catalogue.checked(local)
-
-
-def _checked_initialization(given: Any) -> str | tuple[tuple[float, ...], ...]:
-    if isinstance(given, str):
-        return checks.choice("initialization", given, _INITIALIZATIONS)
-    if is_traced(given) or not np.iterable(given):
-        raise TypeError(
-            f"initialization={given!r} must be one of {', '.join(_INITIALIZATIONS)}, or a list of "
-            "values for each variable, which cannot be traced or swept"
-        )
-    rows = [checks.real_array(f"initialization[{i}]", row) for i, row in enumerate(given)]
-    for index, row in enumerate(rows):
-        if row.ndim != 1:
-            raise ValueError(
-                f"initialization[{index}]={row.tolist()} must be a list of values for one variable"
-            )
-        if np.isnan(row[: np.count_nonzero(~np.isnan(row))]).any():
-            raise ValueError(
-                f"initialization[{index}]={row.tolist()} holds NaN, which may only pad its end"
-            )
-    return tuple(tuple(row[~np.isnan(row)].astype(float).tolist()) for row in rows)

@@ -1,14 +1,17 @@
 """The multistart method's options, as users write them."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
 
 from jswarm.core import checks, storage
-from jswarm.core.algorithm import Algorithm, Attendant, Method
+from jswarm.core.algorithm import Algorithm
+from jswarm.core.method import Attendant, Method
+from jswarm.core.option_rules import OptionRules, changed
 from jswarm.core.problem import Shape, Task
-from jswarm.core.tracing import is_traced
+from jswarm.local import catalogue
 from jswarm.methods.multistart.attendant import Timekeeper
 from jswarm.methods.multistart.fitting import fit, refuse_unsuited
 
@@ -17,8 +20,6 @@ _DEFAULT_BUDGET = 10_000
 _CHOICES = {
     "mode": ("probe", "restart"),
     "sampling": ("uniform", "midpoints", "hypercube"),
-    "lipschitz": ("local", "global"),
-    "preconditioner": ("identity", "diagonal"),
     "verify_gradients": ("on", "off", "full"),
 }
 _FLAGS = ("use_hessian", "matrix_free", "direct")
@@ -49,7 +50,6 @@ _RANGES: dict[str, dict[str, Any]] = {
     "shrink_factor": _SHARE,
     "min_shrink_factor": _SHARE,
     "line_tolerance": _AT_LEAST_ZERO,
-    "lipschitz": _POSITIVE,
     "min_lipschitz": _POSITIVE,
     "reliability": {"low": 1},
     "newton_slope": _AT_LEAST_ZERO,
@@ -76,6 +76,41 @@ _DESCENTS = (
     *("expand_factor", "shrink_factor", "min_shrink_factor"),
 )
 _PYTHON = ("max_cpu_time", "stop_file", "print_level")
+
+
+def _checked_lipschitz(lipschitz: Any) -> Any:
+    if isinstance(lipschitz, str):
+        return checks.choice("lipschitz", lipschitz, ("local", "global"))
+    checks.number("lipschitz", lipschitz, **_POSITIVE)
+    return lipschitz
+
+
+def _checked_preconditioner(preconditioner: Any) -> Any:
+    if callable(preconditioner):
+        return preconditioner
+    return checks.choice("preconditioner", preconditioner, catalogue.PRECONDITIONERS)
+
+
+def _checked_prefix(prefix: Any) -> str:
+    if not isinstance(prefix, str):
+        raise TypeError(f"prefix={prefix!r} must be a string")
+    return prefix
+
+
+_RULES = OptionRules(
+    choices=_CHOICES,
+    counts=_LEAST_COUNT,
+    ranges=_RANGES,
+    sizes=_LEAST_SIZE,
+    flags=_FLAGS,
+    others={
+        "lipschitz": _checked_lipschitz,
+        "preconditioner": _checked_preconditioner,
+        "prefix": _checked_prefix,
+        "stop_file": functools.partial(storage.as_path, "stop_file"),
+    },
+    also_none=("max_attempts",),
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -149,10 +184,7 @@ class Multistart(Method):
     _STOPS = ("max_attempts", "unbounded_value", *_PYTHON, "prefix")
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if value is not None or not (field.default is None or field.name == "max_attempts"):
-                object.__setattr__(self, field.name, _checked(field.name, value))
+        _RULES.apply(self)
         for names in _ORDERED:
             checks.ordered(**{name: getattr(self, name) for name in names})
         if self.mode == "restart":
@@ -164,12 +196,8 @@ class Multistart(Method):
         if not self.print_level:
             self._refuse(("prefix",), "with print_level=0")
 
-    def _changed(self, names: tuple[str, ...]) -> list[str]:
-        values = {name: getattr(self, name) for name in names}
-        return [n for n, v in values.items() if is_traced(v) or v != getattr(Multistart, n)]
-
     def _refuse(self, names: tuple[str, ...], reason: str) -> None:
-        for name in self._changed(names):
+        for name in changed(self, names):
             raise ValueError(f"{name}={getattr(self, name)!r} has no effect {reason}; leave it out")
 
     def _derivative_order(self) -> int:
@@ -186,7 +214,7 @@ class Multistart(Method):
         return _DEFAULT_BUDGET
 
     def _python_options(self) -> list[str]:
-        return self._changed(_PYTHON)
+        return changed(self, _PYTHON)
 
     def _attendant(self) -> Attendant:
         stop_file: Any = self.stop_file
@@ -203,23 +231,3 @@ class Multistart(Method):
             newton = ("newton_slope", "slope_tolerance", "polish_steps")
             self._refuse(newton, "without second derivatives")
         return fit(self, shape)
-
-
-def _checked(name: str, value: Any) -> Any:
-    if name == "preconditioner" and callable(value):
-        return value
-    if name in _CHOICES and (name not in _RANGES or isinstance(value, str)):
-        return checks.choice(name, value, _CHOICES[name])
-    if name in _LEAST_SIZE:
-        return checks.size(name, value, _LEAST_SIZE[name])
-    if name == "stop_file":
-        return storage.as_path(name, value)
-    if name in _FLAGS:
-        checks.flag(name, value)
-    elif name in _LEAST_COUNT:
-        checks.count(name, value, _LEAST_COUNT[name])
-    elif name in _RANGES:
-        checks.number(name, value, **_RANGES[name])
-    elif not isinstance(value, str):
-        raise TypeError(f"{name}={value!r} must be a string")
-    return value

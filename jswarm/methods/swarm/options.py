@@ -1,15 +1,17 @@
 """The swarm's options, as users write them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.algorithm import VERIFICATIONS, Algorithm, Method
+from jswarm.core.algorithm import Algorithm
+from jswarm.core.method import VERIFICATIONS, Method
+from jswarm.core.option_rules import OptionRules, changed
 from jswarm.core.problem import Shape, Task
-from jswarm.core.tracing import is_traced
 from jswarm.local import catalogue
 from jswarm.methods.swarm.fitting import fit
 from jswarm.methods.swarm.state import ISLAND_MINIMUM
@@ -17,7 +19,6 @@ from jswarm.methods.swarm.state import ISLAND_MINIMUM
 _WEIGHT_DRAWS = ("maximum", "initial", "randomized")
 _CHOICES = {
     "boundary": ("floating", "fixed", "reset", "hyperspherical", "ignore"),
-    "constraint_norm": ("l1", "l2", "l2sq", "lmax", "euclidean"),
     "constraint_scaling": ("initial", "adaptive", "off"),
     "objective_scaling": ("maximum", "mean", "user"),
     "weight_decrease": ("interest", "linear", "off"),
@@ -78,6 +79,27 @@ _NEEDS = {
         "exterior_starts",
     ),
 }
+
+
+def _checked_norm(norm: Any) -> str:
+    norm = checks.choice("constraint_norm", norm, ("l1", "l2", "l2sq", "lmax", "euclidean"))
+    return "l2" if norm == "euclidean" else norm
+
+
+_RULES = OptionRules(
+    choices=_CHOICES,
+    counts=_LEAST_COUNT,
+    ranges=_RANGES,
+    sizes=_LEAST_SIZE,
+    flags=_FLAGS,
+    others={
+        "constraint_norm": _checked_norm,
+        "hook": functools.partial(checks.function, "hook"),
+        "local": catalogue.checked,
+        "warm_start": lambda memories: memories,  # checked against the problem
+    },
+    also_none=("max_static_iterations",),
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -160,11 +182,7 @@ class Swarm(Method):
     )
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            optional = field.default is None or field.name == "max_static_iterations"
-            if value is not None or not optional:
-                object.__setattr__(self, field.name, _checked(field.name, value))
+        _RULES.apply(self)
         self._check_relations()
         self._check_nothing_is_idle()
 
@@ -183,10 +201,10 @@ class Swarm(Method):
 
     def _check_nothing_is_idle(self) -> None:
         for switch, dependants in _NEEDS.items():
-            for name in dependants if getattr(self, switch) is None else ():
-                value = getattr(self, name)
-                if is_traced(value) or value != getattr(Swarm, name):
-                    raise ValueError(f"{name}={value} has no effect without {switch}; set that too")
+            for name in changed(self, dependants) if getattr(self, switch) is None else ():
+                raise ValueError(
+                    f"{name}={getattr(self, name)} has no effect without {switch}; set that too"
+                )
         if self.merge_interval is not None and self.islands == 1:
             raise ValueError(
                 f"merge_interval={self.merge_interval} has no effect with islands=1; add islands"
@@ -209,22 +227,3 @@ class Swarm(Method):
 
     def _fit(self, shape: Shape, task: Task) -> tuple[Algorithm, Any]:
         return fit(self, shape, task)
-
-
-def _checked(name: str, value: Any) -> Any:
-    if name in _CHOICES:
-        chosen = checks.choice(name, value, _CHOICES[name])
-        return "l2" if chosen == "euclidean" else chosen
-    if name in _LEAST_SIZE:
-        return checks.size(name, value, _LEAST_SIZE[name])
-    if name == "local":
-        return catalogue.checked(value)
-    if name in _FLAGS:
-        checks.flag(name, value)
-    elif name in _LEAST_COUNT:
-        checks.count(name, value, _LEAST_COUNT[name])
-    elif name in _RANGES:
-        checks.number(name, value, **_RANGES[name])
-    elif name == "hook":
-        checks.function(name, value)
-    return value
