@@ -121,11 +121,8 @@ def _sweep_compiled(
     task = task._replace(key=team.agreed(_key(arguments, file, task)))
     problems = problems._replace(shared=(task, numbers))
     program = chunks.program_for(loop, problems, brief)
-    report = program.report
-    if loop.plan.algorithm.guided:
-        first = guides.task_of(loop.plan, problems, 0)
-        report = guides.with_blank_info(loop.plan, first, report, brief)
-    ledger = Ledger(problems.size, report)
+    first = functools.partial(guides.task_of, loop.plan, problems, 0)
+    ledger = Ledger(problems.size, guides.with_blank_info(loop.plan, first, program.report, brief))
 
     def value_again(index: int, x: np.ndarray) -> Any:
         numbers = problems.recipe.problem(problems.shared, index, problems.take(index))[1]
@@ -135,9 +132,7 @@ def _sweep_compiled(
     problem = _resume(arguments, file, loop.plan, task, ledger, data, value_again)
     with watching(ledger, arguments.progress, file, problem) as tick:
         mine = team.share(problems.size)
-        Crew(loop.plan.algorithm, program, problems, ledger, mine, chunk_size, team.devices).run(
-            tick
-        )
+        Crew(program, problems, ledger, mine, chunk_size, team.devices).run(tick)
     team.gather(ledger)
     return concrete(ledger.results)
 
@@ -153,7 +148,7 @@ def _sweep_on_host(
     key = _key(arguments, file, first.task)
     with precision(plan.shape.dtype):
         report = jax.eval_shape(functools.partial(_blank_report, plan, brief), first.task)
-    ledger = Ledger(size, guides.with_blank_info(plan, first.task, report, brief))
+    ledger = Ledger(size, guides.with_blank_info(plan, lambda: first.task, report, brief))
 
     with shared_pool(arguments.workers) as workers:
 
@@ -204,7 +199,7 @@ def _report_types(arguments: Arguments, swept: dict[str, Any], brief: bool) -> R
     with precision(resolve_dtype(arguments.dtype, host=True)):
         task, report = jax.eval_shape(assemble, row)
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), task)
-    return guides.with_blank_info(plans[0], zeros, report, brief)
+    return guides.with_blank_info(plans[0], lambda: zeros, report, brief)
 
 
 def _open(arguments: Arguments, team: Team) -> CheckpointFile | None:

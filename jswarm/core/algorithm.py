@@ -114,15 +114,6 @@ class Algorithm(abc.ABC):
     def footprint(self) -> tuple[int, str]:
         """About how many numbers a run holds at once, and a phrase that says why."""
 
-    def guide(self, task: Task) -> Guide:
-        """The host half of a `guided` algorithm, for a task of NumPy values."""
-        raise NotImplementedError
-
-    @property
-    def guided(self) -> bool:
-        """Whether its last phase is a `Consultation`, which rules out jit and vmap."""
-        return False
-
     def for_host(self) -> "Algorithm":
         """The variant for host mode, where masked points cost nothing."""
         return self
@@ -162,6 +153,14 @@ class Algorithm(abc.ABC):
     def conclude(self, task: Task, run: Run, status: Array, stop: Array) -> Array:
         """The status to report, given the driver's and the `stop` that ended the search."""
         return status
+
+
+class GuidedAlgorithm(Algorithm):
+    """One whose last phase is a `Consultation`, which rules out jit and vmap."""
+
+    @abc.abstractmethod
+    def guide(self, task: Task) -> Guide:
+        """Its host half, for a task of NumPy values."""
 
 
 def loosened(target: Array, relative: Array, absolute: Array) -> Array:

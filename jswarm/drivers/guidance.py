@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.algorithm import Algorithm
+from jswarm.core.algorithm import GuidedAlgorithm
 from jswarm.core.guide import MAILBOX_ROWS, Descend, Descent, Detail, Mailbox, Wishes
 from jswarm.core.problem import Task
 from jswarm.core.status import Status
@@ -22,7 +22,7 @@ class Guidance:
     in a resumed run, a new guide hears them again. Nothing is evaluated for that.
     """
 
-    def __init__(self, algorithm: Algorithm, task: Task) -> None:
+    def __init__(self, algorithm: GuidedAlgorithm, task: Task) -> None:
         self._algorithm, self._task = algorithm, jax.device_get(task)
         # A row for each point: x, its value, and the evaluations that a descent to it took.
         self._rows: list[np.ndarray] = []

@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jswarm.core import evaluation, ranking
-from jswarm.core.algorithm import Algorithm, Consultation, Cycle, Run, Stage, Transition, on_target
+from jswarm.core.algorithm import (
+    Algorithm,
+    Consultation,
+    Cycle,
+    GuidedAlgorithm,
+    Run,
+    Stage,
+    Transition,
+    on_target,
+)
 from jswarm.core.evaluation import Measured, Request, Values
 from jswarm.core.problem import Shape, Task
 from jswarm.core.result import Result
@@ -59,6 +68,11 @@ class Plan:
     @property
     def shape(self) -> Shape:
         return self.algorithm.shape
+
+    @property
+    def guided(self) -> GuidedAlgorithm | None:
+        """The algorithm, if it has a guide."""
+        return self.algorithm if isinstance(self.algorithm, GuidedAlgorithm) else None
 
     @functools.cached_property
     def phases(self) -> tuple[Cycle, ...]:

@@ -92,7 +92,7 @@ class Program:
         # Local searches differ in length, so in step most of a chunk would be waiting.
         uneven = len(flatten(parts[0])) > len(parts[0])
         self.in_turn = cpu.runs_as_one_kernel(traced) or (cpu.is_default() and uneven)
-        self.guides_part = len(parts) - 1 if plan.algorithm.guided else None
+        self.guides_part = len(parts) - 1 if plan.guided else None
         if self.guides_part:
             self.in_turn = uneven
         self.plan, self.brief = plan, brief

@@ -17,7 +17,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.algorithm import Algorithm
 from jswarm.core.tracing import precision
 from jswarm.drivers import capacity, cpu
 from jswarm.drivers.engine import SLICE_SECONDS
@@ -34,7 +33,6 @@ _FREE = ENDED - 1
 class Crew:
     def __init__(
         self,
-        algorithm: Algorithm,
         program: Program,
         problems: Problems,
         ledger: Ledger,
@@ -43,6 +41,7 @@ class Crew:
         devices: tuple[Any, ...] | None,
     ) -> None:
         """Prepare to solve those of the problems `mine` that the ledger still lacks."""
+        algorithm, guided = program.plan.algorithm, program.plan.guided
         self._problems, self._ledger, self._dtype = problems, ledger, algorithm.shape.dtype
         self._waiting = mine[~ledger.done[mine]]
         self._lock, self._cancelled = threading.Lock(), threading.Event()
@@ -54,7 +53,7 @@ class Crew:
 
         sharers = len(devices) if devices else 1
         # Guides are Python, which threads would only take turns at.
-        threads = cpu.cores() if cpu.is_default() and sharers == 1 and not algorithm.guided else 1
+        threads = cpu.cores() if cpu.is_default() and sharers == 1 and not guided else 1
         # The size depends on all the problems, so that a resumed sweep runs the same code.
         each = chunk_size or program.chunk_size(len(mine), threads * sharers)
         each = min(each, math.ceil(len(mine) / sharers))
@@ -97,16 +96,15 @@ class Crew:
         runs = self._blank
         paces: dict[int, Pace] = collections.defaultdict(lambda: Pace(self._growth))
         program = self._program
-        guides = (
-            Guides(program.plan, self._problems, program.brief) if program.guides_part else None
-        )
+        guides = program.plan.guided and Guides(program.plan, self._problems, program.brief)
         with precision(self._dtype):
             while True:
                 fresh = self._refill(index, wanted)
                 if guides:
                     guides.begin(index, fresh)
                     due = wanted == program.guides_part
-                    runs, wanted[due] = guides.consult(runs, due), 0
+                    if due.any():
+                        runs, wanted[due] = guides.consult(runs, due), 0
                 parts = np.unique(wanted[wanted != _FREE]).tolist()
                 if not parts:
                     return

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,11 +26,11 @@ def _task_program(plan: Plan, recipe: Recipe) -> Any:
     return cpu.jit_quickly(task)
 
 
-def with_blank_info(plan: Plan, task: Task, report: Result, brief: bool) -> Result:
+def with_blank_info(plan: Plan, task: Callable[[], Task], report: Result, brief: bool) -> Result:
     """The types of a report, with those of the entries that a guide adds."""
-    if not plan.algorithm.guided:
+    if plan.guided is None:
         return report
-    info = plan.algorithm.guide(jax.device_get(task)).info(_detail(brief))
+    info = plan.guided.guide(jax.device_get(task())).info(_detail(brief))
     return dataclasses.replace(report, info=report.info | jax.tree.map(np.asarray, info))
 
 
@@ -42,13 +43,15 @@ def task_of(plan: Plan, problems: Problems, index: int) -> Task:
 
 class Guides:
     def __init__(self, plan: Plan, problems: Problems, brief: bool) -> None:
-        self._plan, self._problems, self._detail = plan, problems, _detail(brief)
+        assert plan.guided is not None
+        self._plan, self._algorithm = plan, plan.guided
+        self._problems, self._detail = problems, _detail(brief)
         self._in_slot: dict[int, Guidance] = {}
 
     def begin(self, index: np.ndarray, fresh: np.ndarray) -> None:
         for slot in np.flatnonzero(fresh).tolist():
             task = task_of(self._plan, self._problems, int(index[slot]))
-            self._in_slot[slot] = Guidance(self._plan.algorithm, task)
+            self._in_slot[slot] = Guidance(self._algorithm, task)
 
     def consult(self, runs: Run, due: np.ndarray) -> Run:
         mail = jax.tree.map(np.array, runs.state.mail)

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jswarm.core import evaluation, ranking
-from jswarm.core.algorithm import Algorithm, Consultation, Cycle, Run, Stage, Transition
+from jswarm.core.algorithm import (
+    Algorithm,
+    Consultation,
+    Cycle,
+    GuidedAlgorithm,
+    Run,
+    Stage,
+    Transition,
+)
 from jswarm.core.evaluation import Request, Values
 from jswarm.core.guide import MAILBOX_ROWS, Mailbox
 from jswarm.core.problem import Task
@@ -24,7 +32,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Relay(Algorithm):
+class Relay(GuidedAlgorithm):
     minimizer: Minimizer | None
     # Most wishes are for one point, and in compiled code masked ones would cost as much.
     width: int = dataclasses.field(default=1, kw_only=True)
@@ -32,10 +40,6 @@ class Relay(Algorithm):
     @abc.abstractmethod
     def effort(self, task: Task) -> Effort:
         """The limits of one descent by the minimizer."""
-
-    @property
-    def guided(self) -> bool:
-        return True
 
     @property
     def slow_to_compile(self) -> bool:
