@@ -6,16 +6,17 @@ import math
 import os
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
 from jswarm.api.arguments import DEFAULT_METHOD, Arguments, keywords
-from jswarm.api.assembly import Hosted, Traced, UntraceableError, assemble_hosted, assemble_traced
+from jswarm.api.assembly import Hosted, Traced, assemble_hosted, assemble_traced
+from jswarm.api.modes import is_transformed, traced_or_not
 from jswarm.api.rows import refuse_each
 from jswarm.core.method import Method
 from jswarm.core.result import Result
-from jswarm.core.tracing import is_staging, is_traced, precision
+from jswarm.core.tracing import precision
 from jswarm.drivers.checkpoint import Checkpoint
 from jswarm.drivers.compiled import CompiledEngine
 from jswarm.drivers.engine import Engine
@@ -24,8 +25,6 @@ from jswarm.drivers.loop import Loop
 from jswarm.drivers.plan import Plan
 from jswarm.drivers.supervisor import supervise
 from jswarm.drivers.workers import evaluator_for
-
-T = TypeVar("T")
 
 
 def minimize(
@@ -157,38 +156,6 @@ def open_checkpoint(
         return None
     seeded = arguments.seed is not None
     return Checkpoint(arguments.checkpoint, arguments.method, plan, problem.task, seeded)
-
-
-def traced_or_not(
-    arguments: Arguments, assemble: Callable[[], T], more: Any = None
-) -> tuple[T | None, str | None]:
-    """What `assemble` gives, or None for host mode, with a warning if that was not asked for.
-
-    `more` holds any arrays that the arguments hide, which may be traced too.
-    """
-    transformed = is_traced(vars(arguments), vars(arguments.method), more) or is_staging()
-    if transformed:
-        arguments.refuse_python()
-    if arguments.host:
-        return None, None
-    try:
-        return assemble(), None
-    except UntraceableError as error:
-        cause: Any = error.__cause__
-    if transformed or arguments.host is not None:
-        reason = "jit and vmap require" if transformed else "host=False requires"
-        cause.add_note(f"This came from tracing the functions with JAX, which {reason}.")
-        raise cause
-    summary = str(cause).partition("\n")[0]
-    return None, (
-        f"JAX cannot trace the functions ({type(cause).__name__}: {summary}), so they run as "
-        "ordinary Python; pass host=True to say so, or use jax.numpy for speed"
-    )
-
-
-def is_transformed(loop: Loop, *inputs: Any) -> bool:
-    """Whether this call is part of the user's `jit`, `vmap` or other transformation."""
-    return is_traced(inputs) or loop.survey.captures_tracers or is_staging()
 
 
 @functools.lru_cache(maxsize=64)

@@ -8,8 +8,8 @@ import numpy as np
 
 from jswarm.api.arguments import Arguments
 from jswarm.api.assembly import Hosted, Traced, assemble_hosted, assemble_traced
+from jswarm.api.modes import traced_or_not
 from jswarm.api.rows import refuse_each
-from jswarm.api.solve import traced_or_not
 from jswarm.core import checks
 from jswarm.core.box import Box, parse_bounds
 from jswarm.core.tracing import precision
