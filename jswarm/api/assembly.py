@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jswarm.api.arguments import Arguments
-from jswarm.core import checks, identity, random
+from jswarm.core import checks, evaluation, identity, random
 from jswarm.core.autodiff import Modes, model_for
 from jswarm.core.constraints import ParsedConstraint, gather_limits, parse_constraints, stated_size
 from jswarm.core.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
@@ -143,14 +143,12 @@ def _probe_shape(
     if stated_size(constraint) > 1 or function.fun is None:
         return stated
     if space.starts.size:
-        x = space.starts[:, 0].copy()
+        x = space.starts[:, 0]
     else:
         finite = np.isfinite(space.lower) & np.isfinite(space.upper)
         x = (np.where(finite, space.lower, 0) + np.where(finite, space.upper, 0)) / 2
-    lower, upper, integers = space.lower.copy(), space.upper.copy(), list(space.integers)
-    for array, whole in ((x, np.round), (lower, np.ceil), (upper, np.floor)):
-        array[integers] = whole(array[integers])
-    x = np.clip(x, lower, upper)
+    integer = np.isin(np.arange(len(x)), space.integers)
+    x = evaluation.into_box(x[:, None], space.lower, space.upper, integer, xp=np)[:, 0]
     try:
         values = function.values(
             space.layout, x[None] if function.vectorized else x, arguments.args

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jswarm.core import evaluation
 from jswarm.core.evaluation import Request, Tally, Values
 from jswarm.core.guide import Guide
 from jswarm.core.identity import Static
 from jswarm.core.problem import Shape, Task
+from jswarm.core.ranking import Ranked
 
 
 class Run(NamedTuple):
@@ -144,7 +146,7 @@ class Algorithm(abc.ABC):
 
     def feasible(self, task: Task, state: Any, violations: Array) -> Array:
         """Which of the (m, n) violations' points count as feasible."""
-        return jnp.all(violations <= task.limits.tol[:, None], axis=0)
+        return evaluation.within_tolerance(task, violations)
 
     def target(self, task: Task) -> Array:
         """The value at or below which the target counts as reached."""
@@ -161,6 +163,11 @@ class GuidedAlgorithm(Algorithm):
     @abc.abstractmethod
     def guide(self, task: Task) -> Guide:
         """Its host half, for a task of NumPy values."""
+
+
+def usual_rank(task: Task, run: Run, points: Array, values: Values) -> Ranked:
+    """The order of results, for a method that keeps the usual test of feasibility."""
+    return values.ranked(points, evaluation.within_tolerance(task, values.violations))
 
 
 def loosened(target: Array, relative: Array, absolute: Array) -> Array:

@@ -54,6 +54,12 @@ class Values(NamedTuple):
         excess = jnp.where(feasible & ~self.skipped, 0, jnp.clip(measure, info.tiny, info.max))
         return jnp.where(self.mask & ~self.failed, excess, jnp.inf)
 
+    def ranked(self, points: Array, feasible: Array) -> ranking.Ranked:
+        """The order of results: feasible points by value, and the rest by largest violation."""
+        if not len(self.violations):
+            return ranking.Ranked(points, self.fun, None)
+        return ranking.Ranked(points, self.fun, self.excess(feasible, self.violations.max(axis=0)))
+
 
 class Tally(NamedTuple):
     """The driver's record of a run."""
@@ -80,10 +86,10 @@ class Tally(NamedTuple):
         return self.violations.max(initial=0)
 
 
-def clip(x: Array, lower: Array, upper: Array) -> Array:
+def clip(x: Array, lower: Array, upper: Array, xp: Any = jnp) -> Array:
     """Like `jnp.clip`, but NaN becomes `lower`, and each side is one CPU instruction."""
-    x = jnp.where(x > lower, x, lower)
-    return jnp.where(x < upper, x, upper)
+    x = xp.where(x > lower, x, lower)
+    return xp.where(x < upper, x, upper)
 
 
 def sums(terms: list[Array]) -> list[Array]:
@@ -109,16 +115,22 @@ def first(mask: Any, limit: Array) -> Array:
 
 def admit(shape: Shape, task: Task, points: Array, confine: bool = True) -> Array:
     """The points as the user's functions will see them: in the box, with whole integers."""
-    lower, upper = task.lower[:, None], task.upper[:, None]
-    if shape.integers:
-        integer = shape.integer_mask[:, None]
-        points = jnp.where(integer, jnp.round(points), points)
-        lower = jnp.where(integer, jnp.ceil(lower), lower)
-        upper = jnp.where(integer, jnp.floor(upper), upper)
+    return into_box(points, task.lower, task.upper, shape.integer_mask, confine)
+
+
+def into_box(
+    points: Any, lower: Any, upper: Any, integer: np.ndarray, confine: bool = True, xp: Any = jnp
+) -> Any:
+    """`admit`, given the box itself. With `xp=np` it compiles nothing."""
+    lower, upper, integer = lower[:, None], upper[:, None], integer[:, None]
+    if integer.any():
+        points = xp.where(integer, xp.round(points), points)
+        lower = xp.where(integer, xp.ceil(lower), lower)
+        upper = xp.where(integer, xp.floor(upper), upper)
     if not confine:
         return points
-    largest = jnp.finfo(shape.dtype).max
-    return clip(points, jnp.maximum(lower, -largest), jnp.minimum(upper, largest))
+    largest = np.finfo(lower.dtype).max
+    return clip(points, xp.maximum(lower, -largest), xp.minimum(upper, largest), xp)
 
 
 def violations_of(task: Task, constraints: Array) -> Array:
@@ -126,6 +138,10 @@ def violations_of(task: Task, constraints: Array) -> Array:
     above = jnp.where(constraints > upper, constraints - upper, 0)
     violations = jnp.where(constraints < lower, lower - constraints, above)
     return jnp.where(jnp.isnan(constraints), jnp.inf, violations)
+
+
+def within_tolerance(task: Task, violations: Array) -> Array:
+    return jnp.all(violations <= task.limits.tol[:, None], axis=0)
 
 
 def clean(task: Task, measured: Measured, mask: Array) -> Values:

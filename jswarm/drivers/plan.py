@@ -239,8 +239,7 @@ class Plan:
         if not self.shape.n_constraints:
             return ranking.Ranked(points, values.fun, None)
         feasible = self.algorithm.feasible(task, run.state, values.violations)
-        excess = values.excess(feasible, values.violations.max(axis=0))
-        return ranking.Ranked(points, values.fun, excess)
+        return values.ranked(points, feasible)
 
     def _hooked(self, step: Stage | Transition, task: Task, before: Run, run: Run) -> Run:
         hook = self.algorithm.jax_hook

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jswarm.core import evaluation, ranking
-from jswarm.core.algorithm import Cycle, Run, Stage, Transition
+from jswarm.core.algorithm import Cycle, Run, Stage, Transition, usual_rank
 from jswarm.core.evaluation import Request, Values
 from jswarm.core.problem import Shape, Task, typical_range
 from jswarm.core.ranking import Ranked
@@ -106,7 +106,7 @@ class Search:
         )
         return 4 * self.lanes * (held + self._takes_differences * d * (d + m))
 
-    def steps(self, allowed: Callable[[Task, Run], Array], rank: Rank) -> Cycle:
+    def steps(self, allowed: Callable[[Task, Run], Array], rank: Rank = usual_rank) -> Cycle:
         """The cycle that runs the active lanes while `allowed`, and ranks points by `rank`."""
 
         def due(step: np.int32) -> Callable[[Task, Run], Array]:

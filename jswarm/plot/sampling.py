@@ -10,7 +10,7 @@ from jswarm.api.arguments import Arguments
 from jswarm.api.assembly import Hosted, Traced, assemble_hosted, assemble_traced
 from jswarm.api.modes import traced_or_not
 from jswarm.api.rows import refuse_each
-from jswarm.core import checks
+from jswarm.core import checks, evaluation
 from jswarm.core.box import Box, parse_bounds
 from jswarm.core.tracing import precision
 from jswarm.drivers.workers import Job, evaluator_for
@@ -51,10 +51,8 @@ class Sampler:
     def admitted(self, points: np.ndarray) -> np.ndarray:
         """(n, d) points in the box and in the run's dtype, with whole integers."""
         task, whole = self._problem.task, self._shape.integer_mask
-        lower = np.where(whole, np.ceil(task.lower), task.lower)[None]
-        upper = np.where(whole, np.floor(task.upper), task.upper)[None]
-        points = np.where(whole, np.round(points), points)
-        return np.clip(points.astype(self._shape.dtype), lower, upper)
+        columns = points.T.astype(self._shape.dtype)
+        return evaluation.into_box(columns, task.lower, task.upper, whole, xp=np).T
 
     def grid(self, at: np.ndarray, indices: list[int], window: np.ndarray, size: Any) -> Grid:
         """The functions over `window` in two variables, with the others as in `at`."""

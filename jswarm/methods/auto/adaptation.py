@@ -18,8 +18,8 @@ from jax import Array, lax
 from jswarm.core import random
 from jswarm.core.problem import Shape, Task
 from jswarm.core.ranking import Ranked
+from jswarm.core.window import Window
 from jswarm.methods.auto import sampling, standing
-from jswarm.methods.auto.sampling import Window
 from jswarm.methods.auto.standing import Scores
 
 LARGEST_DENSE = 100

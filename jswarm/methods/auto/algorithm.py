@@ -12,6 +12,7 @@ from jswarm.core import evaluation, ranking
 from jswarm.core.algorithm import Algorithm, Cycle, Run
 from jswarm.core.problem import Task
 from jswarm.core.status import Status
+from jswarm.core.window import window_around
 from jswarm.methods.auto import minima, sampling, schedule, stopping
 from jswarm.methods.auto.descent import Descent
 from jswarm.methods.auto.exploration import Exploration, widened
@@ -43,7 +44,7 @@ class AutoAlgorithm(Algorithm):
         return State(
             step=jnp.int32(Step.SAMPLE),
             agenda=agenda,
-            window=sampling.window_around(task, starts[:, 0], zero),
+            window=window_around(task, starts[:, 0], zero),
             batches=zero,
             descent_steps=zero,
             searches=zero,

@@ -9,9 +9,10 @@ from jswarm.core import ranking
 from jswarm.core.algorithm import Cycle, Run, Transition
 from jswarm.core.problem import Shape, Task
 from jswarm.core.ranking import Ranked
+from jswarm.core.window import window_around
 from jswarm.local.search import Effort, Search
-from jswarm.methods.auto import minima, sampling, schedule, stopping
-from jswarm.methods.auto.exploration import Due, rank
+from jswarm.methods.auto import minima, schedule, stopping
+from jswarm.methods.auto.exploration import Due
 from jswarm.methods.auto.minima import POPULATION_VOTES
 from jswarm.methods.auto.schedule import Kind
 from jswarm.methods.auto.state import State, Step
@@ -33,7 +34,7 @@ class Descent:
         descending = due(Step.DESCENDING)
         return (
             Transition(due(Step.DESCEND), self._begin),
-            self.search.steps(descending, rank),
+            self.search.steps(descending),
             Transition(
                 lambda task, run: descending(task, run) & ~run.state.search.active[0],
                 self._conclude,
@@ -114,7 +115,7 @@ class Descent:
         state = state._replace(
             step=jnp.where(polishes, jnp.int32(Step.DESCEND), following.kind),
             agenda=ranking.choose(polishes, agenda, following),
-            window=sampling.window_around(task, best.x, searches),
+            window=window_around(task, best.x, searches),
             searches=searches,
             found=ranking.choose(polishes, best, nowhere),
             polishing=polishes,

@@ -13,8 +13,9 @@ from jax import Array
 
 from jswarm.core import random, ranking
 from jswarm.core.problem import Shape, Task
+from jswarm.core.window import Window
 from jswarm.methods.auto import sampling, standing
-from jswarm.methods.auto.sampling import Stream, Window
+from jswarm.methods.auto.sampling import Stream
 from jswarm.methods.auto.standing import Scores, columns
 
 _HISTORY = 6

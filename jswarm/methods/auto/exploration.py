@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from jswarm.core import evaluation, random, ranking
-from jswarm.core.algorithm import Cycle, Run, Stage, Transition
+from jswarm.core.algorithm import Cycle, Run, Stage, Transition, usual_rank
 from jswarm.core.evaluation import Request, Values
 from jswarm.core.problem import Shape, Task
-from jswarm.core.ranking import Ranked
 from jswarm.methods.auto import minima, sampling, scan, schedule, standing
 from jswarm.methods.auto.adaptation import Adaptation
 from jswarm.methods.auto.evolution import Evolution
@@ -29,14 +28,6 @@ _SAMPLES_IN_BUDGET = 6
 _WIDE_STEP, _WIDE_BATCHES = 0.2, 4
 _NEAR_STEP, _NEAR_BATCHES = 0.09, 2
 _GROWTH = 1.25  # of the generation, with each restart
-
-
-def rank(task: Task, run: Run, points: Array, values: Values) -> Ranked:
-    """The order in which the driver ranks results."""
-    if not len(values.violations):
-        return Ranked(points, values.fun, None)
-    feasible = jnp.all(values.violations <= task.limits.tol[:, None], axis=0)
-    return Ranked(points, values.fun, values.excess(feasible, values.violations.max(axis=0)))
 
 
 def widened(points: Array, count: int) -> Array:
@@ -185,7 +176,7 @@ class Exploration:
     def _noted(self, task: Task, run: Run, request: Request, values: Values, ended: Array) -> State:
         """The state after any batch, which may have `ended` its search."""
         state: State = run.state
-        ranked = rank(task, run, request.points, values)
+        ranked = usual_rank(task, run, request.points, values)
         return state._replace(
             step=jnp.where(ended, jnp.int32(Step.DESCEND), state.step),
             batches=state.batches + 1,

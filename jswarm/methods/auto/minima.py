@@ -9,8 +9,8 @@ from jax import Array
 from jswarm.core import ranking
 from jswarm.core.problem import Shape
 from jswarm.core.ranking import Ranked
+from jswarm.core.window import Window
 from jswarm.methods.auto import standing
-from jswarm.methods.auto.sampling import Window
 
 CAPACITY = 16
 # The outcome of a population counts for as much as this many descents from samples.

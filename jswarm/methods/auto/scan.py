@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jswarm.core import random
-from jswarm.methods.auto.sampling import Stream, Window
+from jswarm.core.window import Window
+from jswarm.methods.auto.sampling import Stream
 
 POINTS = 32
 # Each variable is scanned over its whole range, then over these shares of it around the best.

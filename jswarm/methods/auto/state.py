@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jswarm.core.ranking import Ranked
+from jswarm.core.window import Window
 from jswarm.local.search import SearchState
 from jswarm.methods.auto.adaptation import Strategy
 from jswarm.methods.auto.evolution import Population
 from jswarm.methods.auto.minima import Consensus, Minima
-from jswarm.methods.auto.sampling import Window
 from jswarm.methods.auto.schedule import Agenda
 
 

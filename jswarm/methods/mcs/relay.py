@@ -152,12 +152,9 @@ class Relay(GuidedAlgorithm):
             )
             return run._replace(state=State(mail, state.search, jnp.int32(-1)))
 
-        def rank(task: Task, run: Run, points: Array, values: Values) -> ranking.Ranked:
-            return ranking.Ranked(points, values.fun, None)
-
         return (
             Transition(lambda task, run: jnp.asarray(run.state.mail.descends), begin),
-            search.steps(lambda task, run: _descending(run), rank),
+            search.steps(lambda task, run: _descending(run)),
             Transition(lambda task, run: _descending(run) & ~search.running(run.state.search), end),
         )
 

@@ -36,15 +36,12 @@ class Descents:
         def running(task: Task, run: Run) -> Array:
             return run.state.descending & may_go_on(task, run)
 
-        def rank(task: Task, run: Run, points: Array, values: Values) -> ranking.Ranked:
-            return ranking.Ranked(points, values.fun, None)
-
         return (
             Transition(
                 lambda task, run: due(task, run) & ~run.state.descending & may_go_on(task, run),
                 begin,
             ),
-            tuple(map(_noted, self.search.steps(running, rank))),
+            tuple(map(_noted, self.search.steps(running))),
             Transition(
                 lambda task, run: running(task, run) & ~self.search.running(run.state.search),
                 lambda task, run: conclude(task, *self._conclude(task, run)),

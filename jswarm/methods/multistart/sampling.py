@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jswarm.core import random
 from jswarm.core.problem import Shape, Task
-from jswarm.methods.auto.sampling import window_around
+from jswarm.core.window import window_around
 from jswarm.methods.multistart import hypercube
 
 _SHARES, _SIGNED = 1, 2  # streams
