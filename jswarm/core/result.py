@@ -32,7 +32,8 @@ class Result:
         nit: The method's iterations.
         n_failed: The points that gave NaN or an infinitely bad value.
         seed: Pass it as `seed` to repeat the run.
-        history: None, or the arrays `nfev`, `fun`, `violation` and, on request, `particles`.
+        history: None, or the arrays `nfev`, `fun`, `violation`, `feasible` and, on request,
+            `particles`.
         info: The method's own counters and memories.
     """
 

@@ -81,6 +81,21 @@ _DAMAGE = (
 )
 
 
+def fill(tree: Any, saved: Any) -> None:
+    """Overwrite the arrays of `tree` with what `read` gave for a tree of its structure.
+
+    JAX could not pair their leaves, as it sorts the dict that a user's class has become.
+    """
+    if isinstance(tree, np.ndarray):
+        tree[...] = saved
+    elif type(tree) in (list, tuple):
+        for child, saved_child in zip(tree, saved, strict=True):
+            fill(child, saved_child)
+    elif any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
+        for key, child in _children(tree):
+            fill(child, saved[_plain_key(key)])
+
+
 def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         while name in arrays or name == "manifest":

@@ -41,10 +41,6 @@ def flat(x: Any, leading: int = 0) -> np.ndarray:
 
 def minima(result: Result) -> np.ndarray:
     """The local optima that the method lists, as rows."""
-    if "minima" in result.info:
-        points = flat(result.info["minima"]["x"], 1)
-    elif "basket" in result.info:
-        points = np.asarray(result.info["basket"]["x"], float)
-    else:
-        points = flat(result.x)[None][:0]
+    listed = result.info.get("minima", result.info.get("basket"))
+    points = flat(result.x)[None][:0] if listed is None else flat(listed["x"], 1)
     return points[np.isfinite(points).all(axis=1)]

@@ -1,5 +1,8 @@
 import dataclasses
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -220,6 +223,42 @@ def test_an_interrupted_sweep_resumes_without_redoing_what_it_finished(tmp_path,
     limit = np.inf
     assert_identical(sweep(CENTRES, **options), whole)
     assert sorted(entered) == list(range(100))
+
+
+class Unsorted(NamedTuple):
+    width: float
+    height: float
+
+
+@pytest.mark.parametrize("name", ["mcs", pytest.param("multistart", marks=pytest.mark.slow)])
+def test_a_resumed_sweep_keeps_each_variable_in_its_place(tmp_path, name):
+    def resumed():
+        return jswarm.sweep(
+            lambda x, centre: (x.width - centre) ** 2 + (x.height - 7) ** 2,
+            Box(Unsorted(-5.0, 5.0), Unsorted(5.0, 6.0)),
+            args=(CENTRES[:2],),
+            method=name,
+            host=True,
+            max_evals=60,
+            memories=True,
+            checkpoint=tmp_path / "sweep",
+        )
+
+    whole = resumed()
+    assert whole.x.width == pytest.approx(CENTRES[:2], abs=1e-3)
+    if name == "mcs":
+        assert whole.info["basket"]["x"].height[:, 0].tolist() == [6, 6]
+    assert_identical(resumed(), whole)
+
+
+def test_a_sweeps_checkpoint_of_version_1_opens_and_resumes(tmp_path):
+    # This call wrote it, and was interrupted after two problems. It must never be written again.
+    path = shutil.copy(Path(__file__).parent / "checkpoint-v1-sweep.npz", tmp_path)
+    saved, options = jswarm.load(path), {"host": True, "max_evals": 40}
+    assert saved.status.tolist() == [Status.MAX_EVALS] * 2 + [Status.INTERRUPTED]
+    resumed = sweep(CENTRES[:3], checkpoint=path, **options)
+    assert resumed.fun[:2].tolist() == saved.fun[:2].tolist()
+    assert resumed.x == pytest.approx(sweep(CENTRES[:3], **options).x)
 
 
 def test_another_sweeps_checkpoint_is_refused_and_kept(tmp_path):

@@ -1,7 +1,6 @@
 """A sweep's results as they come in, with its progress bar and checkpoint."""
 
 import contextlib
-import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jswarm.core import storage
 from jswarm.core.result import Result, concrete, stored
 from jswarm.core.status import Status
 from jswarm.drivers.checkpoint_file import CheckpointFile
@@ -40,22 +40,13 @@ class Ledger:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Take up the rows of a checkpoint, whose seeds are words again."""
-        result = Result(**saved["result"] | {"seed": saved["keys"]})
-        # By position, as a class of the user's in x was saved as a dict, which JAX would sort.
-        result = dataclasses.replace(result, x=saved["leaves of x"])
-        for column, rows in zip(*map(jax.tree.leaves, (self.results, result)), strict=True):
-            column[:] = rows
+        storage.fill(self.results, saved["result"] | {"seed": saved["keys"]})
         self.done[:] = saved["done"]
 
     def content(self) -> dict[str, Any]:
         with self._lock:
             results, done = jax.tree.map(np.copy, (self.results, self.done))
-        return {
-            "result": stored(concrete(results)),
-            "leaves of x": jax.tree.leaves(results.x),
-            "keys": results.seed,
-            "done": done,
-        }
+        return {"result": stored(concrete(results)), "keys": results.seed, "done": done}
 
 
 @contextlib.contextmanager

@@ -20,7 +20,7 @@ class MCSAlgorithm(Relay):
     local: Local
 
     def guide(self, task: Task) -> Guide:
-        return MultilevelSearch(task, self.shape.dtype, self.initialization, self.local)
+        return MultilevelSearch(task, self.shape, self.initialization, self.local)
 
     def effort(self, task: Task) -> Effort:
         settings: Settings = task.options

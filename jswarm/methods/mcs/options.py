@@ -86,10 +86,10 @@ class MCS(Method):
         verify_gradients: How to check derivatives that the user supplies: "on" along one
             direction, "objective" or "full" along every variable, or "off".
 
-    `Result.info` holds, with points as flat rows of all d variables:
+    `Result.info` holds, with points as flat rows of all d variables except in the basket:
 
     - the counters `boxes`, `local_evals`, `local_starts`, `sweeps`, `list_splits`, `lowest_level`;
-    - `basket`: the candidate minima, as `x` (k, d) and `fun` (k,);
+    - `basket`: the candidate minima, as `x`, shaped as the result's with a leading axis, and `fun`;
     - `box`: the `lower` and `upper` bounds of the box last considered for splitting;
     - `initial_list` (d, longest), padded with NaN, its `list_sizes` (d,), and the initial point's
       `initial_index` (d,) in it, from 0. A fixed variable has one value;

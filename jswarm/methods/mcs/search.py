@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jswarm.core.guide import Detail, Wishes
-from jswarm.core.problem import Task
+from jswarm.core.problem import Shape, Task
 from jswarm.core.status import Status
 from jswarm.methods.mcs import initial_list, report
 from jswarm.methods.mcs.basket import Basket, LocalSearch
@@ -25,11 +25,13 @@ Local = Literal["quadratic", "minimizer"] | None
 class MultilevelSearch:
     """The guide of MCS. `initialization` is a list's name, or None for the user's own."""
 
-    def __init__(self, task: Task, dtype: Any, initialization: str | None, local: Local) -> None:
+    def __init__(self, task: Task, shape: Shape, initialization: str | None, local: Local) -> None:
         self._task, self._initialization, self._local = task, initialization, local
-        self._dtype = dtype
+        self._dtype, self._layout = shape.dtype, shape.layout
         self._settings: Settings = task.options
-        self._domain = Domain(task.lower, task.upper, dtype, float(self._settings.infinite_bound))
+        self._domain = Domain(
+            task.lower, task.upper, self._dtype, float(self._settings.infinite_bound)
+        )
         self._objective = Objective(self._domain)
         self._tree = Tree(self._objective, int(self._settings.max_level))
         self._basket = Basket(self._objective)
@@ -63,6 +65,7 @@ class MultilevelSearch:
             return info
         sign = float(self._task.sign)
         info["basket"] = report.basket(basket, domain, sign, fixed_size=detail == "memories")
+        info["basket"]["x"] = self._layout.unflatten(info["basket"]["x"])
         info["box"] = report.box(tree.current, domain)
         if detail != "memories":
             info |= report.initial_list(self._initial, domain)

@@ -68,7 +68,9 @@ class SwarmAlgorithm(Algorithm):
         }
         if state.multipliers is not None:
             info["multipliers"] = task.sign * state.multipliers.constraints
-            info["bound_multipliers"] = task.sign * state.multipliers.bounds
+            info["bound_multipliers"] = self.shape.layout.unflatten(
+                task.sign * state.multipliers.bounds
+            )
         return info
 
     def memories(self, task: Task, run: Run) -> dict[str, Any]:
