@@ -248,6 +248,12 @@ def test_a_sweep_over_data_and_a_grid_writes_csv_and_npz(sweep, tmp_path):
     assert (saved.x["=slope"].tolist(), saved.info["grid"]["scale"][1]) == (slopes, 2)
 
 
+def test_a_sweep_may_maximize(sweep, tmp_path):
+    sweep(SWEEP.replace("seed = 0", 'seed = 0\ngoal = "maximize"'), "--out", tmp_path / "out")
+    furthest = [-9, -9, 9, 9, -9, -9]
+    assert jswarm.load(tmp_path / "out").x["=slope"] == pytest.approx(furthest, abs=0.5)
+
+
 def test_a_grid_may_vary_seeds_and_options(sweep, tmp_path):
     grid = "[grid]\nseed = [5, 6]\nmax_iterations = [1, 3]"
     sweep(CONFIG + grid, "--out", tmp_path / "out")
@@ -268,7 +274,7 @@ def test_a_grid_may_vary_seeds_and_options(sweep, tmp_path):
         ("signals.npz", "model.py", "not a readable .npz"),
         ("signals.npz", "missing.npz", "No such file"),
         ('data = "signals.npz"\nshared = ["times"]', "", "parameter signal is in neither"),
-        ("seed = 0", 'goal = "maximize"', "a sweep minimizes"),
+        ("seed = 0", 'goal = "feasible"', "a sweep minimizes or maximizes"),
     ],
 )
 def test_a_mistake_in_a_sweep_gets_one_line(sweep, old, new, complaint):

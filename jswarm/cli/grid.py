@@ -22,9 +22,9 @@ def as_sweep(
     solve: functools.partial, table: dict[str, Any], folder: Path
 ) -> tuple[functools.partial, dict[str, np.ndarray]]:
     """The sweep of the config's problem, and the grid's value in each of its rows."""
-    if solve.func is not jswarm.minimize:
-        raise ValueError("this goal cannot be swept; a sweep minimizes")
-    options = dict(solve.keywords)
+    if solve.func is jswarm.find_feasible:
+        raise ValueError('goal = "feasible" cannot be swept; a sweep minimizes or maximizes')
+    options = solve.keywords | {"maximize": solve.func is jswarm.maximize}
     method = options["method"]
     parameters = _parameters(solve.args[0])
     method_options = [field.name for field in dataclasses.fields(method)]
