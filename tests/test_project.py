@@ -69,8 +69,15 @@ def test_every_option_is_documented(name):
     assert [f.name for f in dataclasses.fields(METHODS[name]) if f"`{f.name}`" not in text] == []
 
 
+def test_nothing_advises_installing_the_name_on_pypi():
+    files = [*PAGES, *ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("jswarm/**/*.py")]
+    advice = re.compile(r"install\W+jswarm")
+    assert [path for path in files if advice.search(path.read_text(encoding="utf-8"))] == []
+
+
 def public_objects():
-    modules = ("", ".plot", ".problems", ".compat.nag", ".compat.galahad.bgo", ".compat.scipy")
+    compat = (".compat", ".compat.nag", ".compat.galahad.bgo", ".compat.scipy")
+    modules = ("", ".plot", ".problems", *compat)
     return [
         getattr(module, name)
         for module in (importlib.import_module(f"jswarm{path}") for path in modules)

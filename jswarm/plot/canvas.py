@@ -11,9 +11,7 @@ def matplotlib(module: str) -> Any:
     try:
         importlib.import_module("matplotlib")
     except ImportError as error:
-        raise ImportError(
-            "plots need matplotlib; install it, or jswarm's plot extra: pip install 'jswarm[plot]'"
-        ) from error
+        raise ImportError("plots need matplotlib; run pip install matplotlib") from error
     return importlib.import_module(f"matplotlib.{module}")
 
 

@@ -23,6 +23,14 @@ def test_run_draws_its_convergence(config, tmp_path):
     assert (31, 119, 180) in colours  # matplotlib's first line
 
 
+@pytest.mark.slow
+def test_a_finished_checkpoint_is_drawn_again(config, tmp_path):
+    for name in ("first.png", "second.png"):
+        flags = ["--plot", str(tmp_path / name), "--checkpoint", str(tmp_path / "run.ckpt")]
+        assert main(["run", config, *flags]) == 0
+    assert (tmp_path / "first.png").read_bytes() == (tmp_path / "second.png").read_bytes()
+
+
 @pytest.mark.parametrize("violation", [0, 2])
 def test_the_violation_is_drawn_if_the_run_began_infeasible(tmp_path, violation):
     run = made.run(history=made.record([1, 2], [1, 2], [violation, 0]))
@@ -36,7 +44,7 @@ def test_the_violation_is_drawn_if_the_run_began_infeasible(tmp_path, violation)
         (["--plot", "run.txt"], "must end in one of .png"),
         (["--plot", "nowhere/run.png"], "a folder that can be written"),
         (["--plot", "run.png", "--out", "run.png"], "would overwrite"),
-        (["--plot", "run.png"], "jswarm[plot]"),
+        (["--plot", "run.png"], "pip install matplotlib"),
     ],
 )
 def test_a_plot_that_cannot_be_made_is_refused_before_the_search(
