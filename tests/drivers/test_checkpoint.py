@@ -211,6 +211,4 @@ def test_a_checkpoint_of_version_1_opens_and_resumes(path, name):
     fun, options = Logged(ripples), {"method": PLAIN[name], "max_evals": 200}
     resumed = solve(path, fun, **options)
     assert (fun.calls, resumed.nfev) == (150 + 1, 200)
-    assert resumed.fun <= saved.fun
-    if name != "auto":
-        assert resumed.x == pytest.approx(solve(**options).x)
+    assert resumed.x == pytest.approx(solve(**options).x)

@@ -48,11 +48,15 @@ def test_four_devices_share_a_sweep_or_one_swarm(tmp_path):
     seen.clear()
     jswarm.minimize(ripples, BOX, batch_size=4, **options).save(sys.argv[1] + "/one")
     assert seen == {0, 1, 2, 3}, seen
+    options |= dict(method="mcs", max_evals=30)
+    jswarm.sweep(ripples, BOX, args=(shifts,), **options).save(sys.argv[1] + "/trees")
     """
     run_python(PRELUDE + code, tmp_path, env=child_environment(JAX_NUM_CPU_DEVICES="4"))
     expected = jswarm.sweep(ripples, BOX, args=(SHIFTS,), seed=0, **OPTIONS)
     assert_close(jswarm.load(tmp_path / "sweep"), expected)
     assert_close(jswarm.load(tmp_path / "one"), jswarm.minimize(ripples, BOX, seed=0, **OPTIONS))
+    trees = jswarm.sweep(ripples, BOX, args=(SHIFTS,), seed=0, method="mcs", max_evals=30)
+    assert_close(jswarm.load(tmp_path / "trees"), trees)
 
 
 @pytest.mark.slow

@@ -2,6 +2,8 @@
 
 import collections
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,15 @@ def spy(value=0.0):
 
     fun.seen = []
     return fun
+
+
+def test_workers_share_out_the_grid(ax):
+    fun = spy()
+    with ThreadPoolExecutor(2, "helper") as pool:
+        plot.landscape(
+            lambda x: fun(threading.current_thread().name), BOX, workers=pool, resolution=3, ax=ax
+        )
+    assert [name.startswith("helper") for name in fun.seen] == [True] * 9
 
 
 @pytest.mark.parametrize("host", [False, True])
