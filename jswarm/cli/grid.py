@@ -24,7 +24,7 @@ def as_sweep(
     """The sweep of the config's problem, and the grid's value in each of its rows."""
     if solve.func is jswarm.find_feasible:
         raise ValueError('goal = "feasible" cannot be swept; a sweep minimizes or maximizes')
-    options = solve.keywords | {"maximize": solve.func is jswarm.maximize}
+    options: dict[str, Any] = solve.keywords | {"maximize": solve.func is jswarm.maximize}
     method = options["method"]
     parameters = _parameters(solve.args[0])
     method_options = [field.name for field in dataclasses.fields(method)]

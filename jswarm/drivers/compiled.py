@@ -45,7 +45,7 @@ def _phase_programs(loop: Loop) -> list[Any]:
     """One program for each phase, which compiles when first reached."""
 
     def advance(phase: Cycle, task: Task, run: Run, numbers: list[Any], fuel: jax.Array) -> Run:
-        return loop.advance((phase,), task, numbers, run, fuel)
+        return loop.advance((phase,), task, numbers, run, fuel)[0]
 
     plan = loop.plan
     jit = cpu.jit_quickly if plan.algorithm.slow_to_compile else cpu.jit

@@ -80,7 +80,7 @@ class Engine(abc.ABC):
         with self.precision():
             self.task, run, outlook = self.programs.begin(task)
         self.now = Position(run, read_outlook(outlook))
-        self.guidance = plan.guided and Guidance(plan.guided, self.task)
+        self.guidance = Guidance(plan.guided, self.task) if plan.guided else None
         self.attendant: Attendant | None = None
 
     @abc.abstractmethod

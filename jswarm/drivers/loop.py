@@ -55,14 +55,14 @@ class Loop:
     def _search(self, task: Task, numbers: list[Any], brief: bool) -> tuple[Result, Array]:
         task, valid = self.plan.prepare(task)
         run = self.plan.begin(task, valid)
-        run = self.advance(self.plan.phases, task, numbers, run, jnp.int32(MAX_COUNT))
+        run, _ = self.advance(self.plan.phases, task, numbers, run, jnp.int32(MAX_COUNT))
         return self.plan.report(task, run, brief), run.tally.best.x
 
     def advance(
         self, phases: tuple[Cycle, ...], task: Task, numbers: list[Any], run: Run, fuel: Array
-    ) -> Run:
-        """Run the phases in turn until none is due, for at most `fuel` steps."""
-        return self._repeat(phases, task, numbers, (run, fuel))[0]
+    ) -> tuple[Run, Array]:
+        """Run the phases in turn until none is due, or until `fuel`, which counts steps, is 0."""
+        return self._repeat(phases, task, numbers, (run, fuel))
 
     def _repeat(
         self, member: Cycle | Step, task: Task, numbers: list[Any], carry: tuple[Run, Array]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,15 @@ from jswarm.drivers import capacity, cpu
 from jswarm.drivers.loop import Loop
 from jswarm.drivers.plan import flatten
 from jswarm.drivers.spreading import over_devices
+from jswarm.drivers.sweep import slots
 from jswarm.drivers.sweep.problems import Problems, Recipe
+from jswarm.drivers.sweep.slots import ENDED, Outcome, Slot
 
 # The room for a chunk: run in turn on a CPU, in step within a CPU's cache, or on an accelerator.
 _BYTES_IN_TURN, _BYTES_IN_STEP, _SHARE_OF_DEVICE = 2**23, 2**19, 1 / 8
 _LARGEST_CHUNK = 2**16
 # Enough to hide the cost of a compiled call behind that of the guides.
 _LARGEST_GUIDED_CHUNK = 2**7
-
-ENDED = -1
-
-
-class Slot(NamedTuple):
-    index: Any  # of its problem
-    row: list[Any]
-    fresh: Any  # whether the problem is yet to begin
-    fuel: Any
-
-
-class Outcome(NamedTuple):
-    wanted: Any  # the part that the problem needs next, or ENDED
-    run: Any
-    report: Any
 
 
 def traced_sweep(loop: Loop, problems: Problems, chunk_size: int | None, brief: bool) -> Result:
@@ -77,17 +64,18 @@ class Program:
             task, valid = plan.prepare(task)
             if part == 0:
                 run = lax.cond(slot.fresh, lambda: plan.begin(task, valid), lambda: run)
-            run = loop.advance(parts[part], task, numbers, run, slot.fuel)
+            run, fuel = loop.advance(parts[part], task, numbers, run, slot.fuel)
             wanted = jnp.int32(ENDED)
             for index in reversed(range(len(parts))):
                 wanted = jnp.where(plan.due(parts[index], task, run), index, wanted)
-            return Outcome(wanted, run, plan.report(task, run, brief) if part == 0 else None)
+            return Outcome(wanted, fuel, run, plan.report(task, run, brief) if part == 0 else None)
 
         leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
         shared = jax.tree.unflatten(structure, leaves)
         row = [leaves[position] for position in recipe.swept]
         self.run = jax.eval_shape(lambda task: plan.begin(*plan.prepare(task)), shared[0])
-        traced = advance.trace(0, shared, Slot(np.int32(0), row, np.False_, np.int32(0)), self.run)
+        zero = np.int32(0)
+        traced = advance.trace(0, shared, Slot(zero, row, np.False_, zero, zero), self.run)
         self.report: Result = traced.out_info.report
         # Local searches differ in length, so in step most of a chunk would be waiting.
         uneven = len(flatten(parts[0])) > len(parts[0])
@@ -114,17 +102,19 @@ class Program:
             largest = min(room / self._bytes, 2 * math.ceil(problems / sharers) - 1)
         return 2 ** int(math.log2(min(max(largest, 1), _LARGEST_CHUNK)))
 
+    def takes_turns(self, part: int, size: int) -> bool:
+        # Few of a chunk's problems are in a later phase at once.
+        return size == 1 or (cpu.is_default() if part else self.in_turn)
+
     def compiled(self, part: int, devices: Any, shared: Any, pairs: tuple[Slot, Run]) -> Any:
         """A part as a function of `shared` and a chunk's (slots, runs), which gives its Outcome."""
         size = len(pairs[0].index) // len(devices or [None])
-        # Few of a chunk's problems are in a later phase at once.
-        in_turn = size == 1 or (cpu.is_default() if part else self.in_turn)
 
         def chunk(shared: Any, pairs: tuple[Slot, Run]) -> Outcome:
-            def advance(pair: tuple[Slot, Run]) -> Outcome:
-                return self._advance(part, shared, *pair)
-
-            return lax.map(advance, pairs) if in_turn else jax.vmap(advance)(pairs)
+            advance = functools.partial(self._advance, part, shared)
+            if self.takes_turns(part, size):
+                return slots.in_turn(advance, *pairs)
+            return jax.vmap(advance)(*pairs)
 
         key = part, devices, size
         if key not in self._compiled:

@@ -1,10 +1,9 @@
 """The threads of a compiled sweep.
 
-Each owns a chunk of slots. A call advances every slot by a slice; problems that have ended are
+Each owns a chunk of slots. A call advances the chunk by a slice; problems that have ended are
 then written out, and waiting ones take their places.
 """
 
-import collections
 import concurrent.futures
 import contextlib
 import math
@@ -22,12 +21,24 @@ from jswarm.drivers import capacity, cpu
 from jswarm.drivers.engine import SLICE_SECONDS
 from jswarm.drivers.pace import Pace
 from jswarm.drivers.spreading import sharding
-from jswarm.drivers.sweep.chunks import ENDED, Program, Slot
+from jswarm.drivers.sweep.chunks import Program
 from jswarm.drivers.sweep.guides import Guides
 from jswarm.drivers.sweep.ledger import Ledger
 from jswarm.drivers.sweep.problems import Problems
+from jswarm.drivers.sweep.slots import ENDED, NOT_REACHED, Slot
 
-_FREE = ENDED - 1
+_FREE = NOT_REACHED - 1
+
+
+class _Chunk:
+    """One thread's slots, as the host sees them."""
+
+    def __init__(self, size: int, runs: Any) -> None:
+        self.index, self.last_turn = np.zeros((2, size), np.int32)
+        self.wanted = np.full(size, _FREE)
+        self.fresh = np.zeros(size, bool)
+        self.runs = runs
+        self.paces: dict[int, Pace] = {}
 
 
 class Crew:
@@ -48,8 +59,6 @@ class Crew:
         self._program, self._devices = program, devices
         self._parts: dict[int, Any] = {}
         self._inbox: queue.SimpleQueue = queue.SimpleQueue()
-        # In step, a slice much longer than a typical problem would wait for the slowest.
-        self._growth = 8 if program.in_turn else 2
 
         sharers = len(devices) if devices else 1
         # Guides are Python, which threads would only take turns at.
@@ -57,7 +66,7 @@ class Crew:
         # The size depends on all the problems, so that a resumed sweep runs the same code.
         each = chunk_size or program.chunk_size(len(mine), threads * sharers)
         each = min(each, math.ceil(len(mine) / sharers))
-        self._size = each * sharers
+        self._each, self._size = each, each * sharers
         self._threads = min(threads, math.ceil(len(self._waiting) / max(self._size, 1)))
         if not self._threads:
             return
@@ -92,40 +101,57 @@ class Crew:
         return False
 
     def _work(self) -> None:
-        index, wanted = np.zeros(self._size, np.int32), np.full(self._size, _FREE)
-        runs = self._blank
-        paces: dict[int, Pace] = collections.defaultdict(lambda: Pace(self._growth))
-        program = self._program
-        guides = program.plan.guided and Guides(program.plan, self._problems, program.brief)
+        chunk, program = _Chunk(self._size, self._blank), self._program
+        guides = (
+            Guides(program.plan, self._problems, program.brief) if program.guides_part else None
+        )
         with precision(self._dtype):
             while True:
-                fresh = self._refill(index, wanted)
+                filled = self._refill(chunk)
                 if guides:
-                    guides.begin(index, fresh)
-                    due = wanted == program.guides_part
+                    guides.begin(chunk.index, filled)
+                    due = chunk.wanted == program.guides_part
                     if due.any():
-                        runs, wanted[due] = guides.consult(runs, due), 0
-                parts = np.unique(wanted[wanted != _FREE]).tolist()
-                if not parts:
+                        chunk.runs, chunk.wanted[due] = guides.consult(chunk.runs, due), 0
+                parts = np.unique(chunk.wanted[chunk.wanted != _FREE]).tolist()
+                if not parts or self._cancelled.is_set():
                     return
                 for part in parts:
-                    due, pace = wanted == part, paces[part]
-                    pairs = self._pairs(index.copy(), fresh, due * pace.steps, runs)
-                    advance = self._part(part, pairs)
-                    if advance is None:
-                        return
-                    started = time.perf_counter()
-                    outcome = advance(self._shared, pairs)
-                    runs, wanted[due] = outcome.run, np.asarray(outcome.wanted)[due]
-                    unfinished = 2 * np.sum(wanted[due] == part) > due.sum()
-                    pace.observe(pace.steps, time.perf_counter() - started, unfinished)
-                    ended = wanted == ENDED
+                    reports = self._advance(chunk, part)
+                    ended = chunk.wanted == ENDED
                     # Only part 0 reports.
-                    wanted[ended] = 0 if part else _FREE
+                    chunk.wanted[ended] = 0 if part else _FREE
                     if ended.any() and guides:
-                        self._ledger.enter(index[ended], guides.end(runs, outcome.report, ended))
+                        self._ledger.enter(
+                            chunk.index[ended], guides.end(chunk.runs, reports, ended)
+                        )
                     elif ended.any() and not part:
-                        self._ledger.enter(index[ended], outcome.report, ended)
+                        self._ledger.enter(chunk.index[ended], reports, ended)
+
+    def _advance(self, chunk: _Chunk, part: int) -> Any:
+        """Run a slice of a part, unless the sweep is cancelled, and return its reports."""
+        due, in_turn = chunk.wanted == part, self._program.takes_turns(part, self._each)
+        # In step, a slice much longer than a typical problem would wait for the slowest.
+        pace = chunk.paces.setdefault(part, Pace(8 if in_turn else 2))
+        pairs = self._pairs(chunk, due * pace.steps)
+        advance = self._part(part, pairs)
+        if advance is None:
+            return None
+        started = time.perf_counter()
+        outcome = advance(self._shared, pairs)
+        wanted = np.asarray(outcome.wanted)
+        reached = due & (wanted != NOT_REACHED)
+        chunk.runs, chunk.wanted[reached], chunk.fresh[reached] = (
+            outcome.run,
+            wanted[reached],
+            False,
+        )
+        chunk.last_turn[reached] = chunk.last_turn.max() + 1
+        unfinished = np.mean(chunk.wanted[due] == part)
+        pace.observe(
+            pace.steps, time.perf_counter() - started, unfinished > (0 if in_turn else 0.5)
+        )
+        return outcome.report
 
     def _part(self, part: int, pairs: Any) -> Any:
         """A compiled part, or None once the sweep is cancelled."""
@@ -136,17 +162,20 @@ class Crew:
                 pass
         return None if self._cancelled.is_set() else self._parts[part]
 
-    def _pairs(self, index: np.ndarray, fresh: np.ndarray, fuel: np.ndarray, runs: Any) -> Any:
-        pairs = Slot(index, self._problems.take(index), fresh, fuel.astype(np.int32)), runs
+    def _pairs(self, chunk: _Chunk, fuel: np.ndarray) -> Any:
+        index, fresh, last_turn = map(np.copy, (chunk.index, chunk.fresh, chunk.last_turn))
+        slots = Slot(index, self._problems.take(index), fresh, fuel.astype(np.int32), last_turn)
         # The runs too, as XLA returns their empty arrays unsplit.
-        return jax.device_put(pairs, self._split) if self._split else pairs
+        return (
+            jax.device_put((slots, chunk.runs), self._split) if self._split else (slots, chunk.runs)
+        )
 
-    def _refill(self, index: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def _refill(self, chunk: _Chunk) -> np.ndarray:
         """Give free slots their next problems, and return which ones got one."""
-        free = np.flatnonzero(wanted == _FREE)
+        free = np.flatnonzero(chunk.wanted == _FREE)
         with self._lock:
             taken, self._waiting = self._waiting[: len(free)], self._waiting[len(free) :]
-        fresh = np.zeros(self._size, bool)
-        fresh[free[: len(taken)]] = True
-        index[fresh], wanted[fresh] = taken, 0
-        return fresh
+        filled = np.zeros(self._size, bool)
+        filled[free[: len(taken)]] = True
+        chunk.index[filled], chunk.wanted[filled], chunk.fresh[filled] = taken, 0, True
+        return filled
