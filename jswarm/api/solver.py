@@ -1,6 +1,5 @@
 """Ask and tell, for users who own the loop."""
 
-import math
 import os
 from typing import Any
 
@@ -230,7 +229,7 @@ class Solver:
             if job is not None and len(job.waiting()):
                 if self._wants(job):
                     return job
-                self._evaluator.work(job, math.inf)
+                self._evaluator.finish(job)
             engine.complete()
             self._halt = engine.attend(step)
         return None

@@ -21,9 +21,6 @@ from jswarm.drivers.guidance import Guidance, merged
 from jswarm.drivers.packing import Packed
 from jswarm.drivers.plan import Outlook, Plan
 
-# Long enough to hide the cost of Python, and short enough for Ctrl-C.
-SLICE_SECONDS = 0.1
-
 
 class Position(NamedTuple):
     """A point in a run from which it can go on. It is replaced whole, so Ctrl-C cannot tear it."""

@@ -13,7 +13,8 @@ from jswarm.core.evaluation import Measured, Request
 from jswarm.core.host_functions import HostFunctions, Table
 from jswarm.core.problem import Task
 from jswarm.drivers import cpu
-from jswarm.drivers.engine import SLICE_SECONDS, Engine, Position
+from jswarm.drivers.engine import Engine, Position
+from jswarm.drivers.pace import SLICE_SECONDS
 from jswarm.drivers.packing import Packed, packed
 from jswarm.drivers.plan import Plan
 from jswarm.drivers.workers import Evaluator, Job
@@ -134,8 +135,7 @@ class HostEngine(Engine):
             return None
         table = self.functions.table(x[None], 0)
         job = Job(table, np.ones(1, bool), np.zeros(1, bool), not self.plan.shape.noisy)
-        while len(job.waiting()):
-            self._evaluator.work(job, time.monotonic() + SLICE_SECONDS)
+        self._evaluator.finish(job)
         return table.measured(self.plan.shape.dtype)
 
     def _completed(self) -> tuple[Packed, jax.Array]:

@@ -1,6 +1,7 @@
 """How many steps of a compiled loop to run before Python gets a turn."""
 
-from jswarm.drivers.engine import SLICE_SECONDS
+# Long enough to hide the cost of Python, and short enough for Ctrl-C.
+SLICE_SECONDS = 0.1
 
 _LARGEST = 2**24
 

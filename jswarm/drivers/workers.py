@@ -13,6 +13,7 @@ import numpy as np
 from jswarm.core import checks
 from jswarm.core.host_functions import HostFunctions, Table
 from jswarm.drivers import cpu
+from jswarm.drivers.pace import SLICE_SECONDS
 
 
 class Job(NamedTuple):
@@ -44,6 +45,10 @@ class Evaluator:
             job.done[rows] = True
             if time.monotonic() > deadline:
                 return
+
+    def finish(self, job: Job) -> None:
+        while len(job.waiting()):
+            self.work(job, time.monotonic() + SLICE_SECONDS)
 
     def _shares(self, job: Job, count: int) -> list[np.ndarray]:
         """One point a task, so that slow ones balance out; or a batch a worker, if vectorized."""

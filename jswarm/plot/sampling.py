@@ -1,6 +1,5 @@
 """The user's functions on a grid, called just as a search would call them."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -97,8 +96,7 @@ class Sampler:
         table = problem.functions.table(points.reshape(-1, points.shape[-1]), 0)
         job = Job(table, np.ones(len(table.fun), bool), np.zeros(len(table.fun), bool), True)
         with evaluator_for(problem.functions, self._arguments.workers) as evaluator:
-            while len(job.waiting()):
-                evaluator.work(job, math.inf)
+            evaluator.finish(job)
         if self._notice:
             checks.warn(self._notice)
         return np.vstack([table.fun, table.constraints.T]).reshape(-1, *points.shape[:2])

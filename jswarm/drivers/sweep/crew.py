@@ -18,8 +18,7 @@ import numpy as np
 
 from jswarm.core.tracing import precision
 from jswarm.drivers import capacity, cpu
-from jswarm.drivers.engine import SLICE_SECONDS
-from jswarm.drivers.pace import Pace
+from jswarm.drivers.pace import SLICE_SECONDS, Pace
 from jswarm.drivers.spreading import sharding
 from jswarm.drivers.sweep.chunks import Program
 from jswarm.drivers.sweep.guides import Guides
