@@ -1,7 +1,6 @@
 import pytest
 
-from jswarm.drivers.engine import SLICE_SECONDS
-from jswarm.drivers.pace import Pace
+from jswarm.drivers.pace import SLICE_SECONDS, Pace
 
 
 @pytest.mark.parametrize("cost", [1e-6, 1e-3, 0.04, 3.0])

@@ -121,9 +121,8 @@ class Crew:
                     # Only part 0 reports.
                     chunk.wanted[ended] = 0 if part else _FREE
                     if ended.any() and guides:
-                        self._ledger.enter(
-                            chunk.index[ended], guides.end(chunk.runs, reports, ended)
-                        )
+                        rows = guides.end(chunk.runs, reports, ended)
+                        self._ledger.enter(chunk.index[ended], rows)
                     elif ended.any() and not part:
                         self._ledger.enter(chunk.index[ended], reports, ended)
 
@@ -140,16 +139,11 @@ class Crew:
         outcome = advance(self._shared, pairs)
         wanted = np.asarray(outcome.wanted)
         reached = due & (wanted != NOT_REACHED)
-        chunk.runs, chunk.wanted[reached], chunk.fresh[reached] = (
-            outcome.run,
-            wanted[reached],
-            False,
-        )
+        chunk.runs = outcome.run
+        chunk.wanted[reached], chunk.fresh[reached] = wanted[reached], False
         chunk.last_turn[reached] = chunk.last_turn.max() + 1
-        unfinished = np.mean(chunk.wanted[due] == part)
-        pace.observe(
-            pace.steps, time.perf_counter() - started, unfinished > (0 if in_turn else 0.5)
-        )
+        used_all = np.mean(chunk.wanted[due] == part) > (0 if in_turn else 0.5)
+        pace.observe(pace.steps, time.perf_counter() - started, used_all)
         return outcome.report
 
     def _part(self, part: int, pairs: Any) -> Any:
@@ -164,10 +158,9 @@ class Crew:
     def _pairs(self, chunk: _Chunk, fuel: np.ndarray) -> Any:
         index, fresh, last_turn = map(np.copy, (chunk.index, chunk.fresh, chunk.last_turn))
         slots = Slot(index, self._problems.take(index), fresh, fuel.astype(np.int32), last_turn)
+        pairs = slots, chunk.runs
         # The runs too, as XLA returns their empty arrays unsplit.
-        return (
-            jax.device_put((slots, chunk.runs), self._split) if self._split else (slots, chunk.runs)
-        )
+        return jax.device_put(pairs, self._split) if self._split else pairs
 
     def _refill(self, chunk: _Chunk) -> np.ndarray:
         """Give free slots their next problems, and return which ones got one."""
