@@ -76,6 +76,9 @@ class Engine(abc.ABC):
         self.fork: Position | None = None
         with self.precision():
             self.task, run, outlook = self.programs.begin(task)
+            if plan.guided:
+                # Only some of a guide's endings need this program, and none may compile it later.
+                outlook = self.programs.outlook(self.task, run)
         self.now = Position(run, read_outlook(outlook))
         self.guidance = Guidance(plan.guided, self.task) if plan.guided else None
         self.attendant: Attendant | None = None

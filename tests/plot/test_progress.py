@@ -109,7 +109,7 @@ def test_mistakes_are_named(results, options, error, message):
     assert not plt.get_fignums()
 
 
-def test_missing_matplotlib_names_the_extra(monkeypatch):
+def test_missing_matplotlib_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"jswarm\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.convergence(RUN)
