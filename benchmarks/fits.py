@@ -12,7 +12,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import evosax_swarm, in_new_process, peak_memory, seconds, table
+from harness import evosax_swarm, in_new_process, new_process, peak_memory, seconds, table
 from scipy.optimize import differential_evolution, least_squares
 
 import jswarm
@@ -23,6 +23,8 @@ TIMES = np.linspace(0, 2, 64)
 BOUNDS = np.array([(0.1, 3), (0, 2), (1, 60), (-np.pi, np.pi)])
 TRUE_RANGES = np.array([(0.5, 2.5), (0.2, 1.5), (3, 55), (-2.5, 2.5)])
 FITS = 1024
+# A shared machine's speed drifts by more than the ratios' margins, so contenders take turns.
+TURNS = 5
 
 
 def wave(x, xp=jnp):
@@ -70,19 +72,24 @@ def rates():
     truths, signals = make_signals(FITS)
     enough = (1 + 1e-4) * np.array(list(map(local_loss, truths, signals)))
     contenders = {
-        "SciPy `differential_evolution` in a loop": (scipy_loop(signals[:16]), 1),
-        "evosax PSO under `vmap`, 80 x 200": (evosax_under_vmap(signals[:128]), 2),
-        "jswarm, `max_evals=500`": (ours(signals, max_evals=500), 4),
-        "jswarm, no options": (ours(signals), 4),
+        "SciPy `differential_evolution` in a loop": scipy_loop(signals[:12]),
+        "evosax PSO under `vmap`, 80 x 200": evosax_under_vmap(signals[:128]),
+        "jswarm, `max_evals=500`": ours(signals, max_evals=500),
+        "jswarm, no options": ours(signals),
     }
+    losses = {name: [] for name in contenders}
+
+    def turn(name, seed):
+        losses[name].append(contenders[name](seed))
+
+    first, *later = [
+        [seconds(turn, name, seed) for name in contenders] for seed in range(1 + TURNS)
+    ]
     measured = []
-    for name, (run, repeats) in contenders.items():
-        losses = []
-        keep = lambda seed, run=run, losses=losses: losses.append(run(seed))  # noqa: E731
-        first, *later = [seconds(keep, seed) for seed in range(1 + repeats)]
-        solved = np.array(losses) <= enough[: len(losses[0])]
+    for name, cold, warm in zip(contenders, first, np.mean(later, axis=0), strict=True):
+        solved = np.array(losses[name]) <= enough[: len(losses[name][0])]
         share = f"{solved.mean():.2%} of {solved.size:,}"
-        measured.append((name, share, solved.sum(axis=1).mean() / min(later), first - min(later)))
+        measured.append((name, share, solved.sum(axis=1).mean() / warm, cold - warm))
     scipy, evosax = measured[0][2], measured[1][2]
     table(
         ["", "solved", "solved fits a second", "to SciPy", "to evosax", "compile, s"],
@@ -100,20 +107,20 @@ def rates():
     )
 
 
-def time_on_cores():
-    run = ours(make_signals(4 * FITS)[1], max_evals=500)
-    run(0)
-    return min(seconds(run, seed) for seed in (1, 2, 3))
+def time_sweep(seed):
+    return seconds(ours(make_signals(FITS)[1], max_evals=500), seed)
 
 
 def cores():
     """A new process inherits its cores, so XLA and jswarm both start with that many."""
-    allowed, times = sorted(os.sched_getaffinity(0)), []
-    for count in (1, 2):
-        os.sched_setaffinity(0, allowed[:count])
-        times.append(in_new_process(time_on_cores))
-    os.sched_setaffinity(0, allowed)
-    print(f"Two cores give {times[0] / times[1]:.2f} times one.\n")
+    allowed = sorted(os.sched_getaffinity(0))
+    with new_process() as one, new_process() as two:
+        for count, process in enumerate((one, two), 1):
+            os.sched_setaffinity(0, allowed[:count])
+            process.submit(time_sweep, 0).result()
+        os.sched_setaffinity(0, allowed)
+        times = [[p.submit(time_sweep, s).result() for p in (one, two)] for s in range(2 * TURNS)]
+    print(f"Two cores give {np.divide(*np.sum(times, axis=0)):.2f} times one.\n")
 
 
 def parabola(x, centre):
@@ -147,11 +154,12 @@ def report_sizes(counts, cheap):
 
 
 def stragglers():
-    signals = make_signals(4 * FITS)[1]
+    signals = make_signals(2 * FITS)[1]
     even = np.full(len(signals), 500)
     uneven = np.where(np.arange(len(signals)) % 100 == 50, 50 * 500, 500)
     runs = [ours(signals, max_evals=budgets) for budgets in (even, uneven)]
-    without, with_them = np.min([[seconds(run, seed) for run in runs] for seed in range(3)], axis=0)
+    times = [[seconds(run, seed) for run in runs] for seed in range(TURNS)]
+    without, with_them = np.sum(times[1:], axis=0)
     print(
         f"With 1% on 50 times the budget, a sweep takes {with_them / without:.2f} times as long.\n"
     )
@@ -161,7 +169,7 @@ if __name__ == "__main__":
     parts = {
         "rates": rates,
         "cores": cores,
-        "growth": lambda: report_sizes([10_000, 100_000], cheap=False),
+        "growth": lambda: report_sizes([10_000, 100_000, 10_000], cheap=False),
         "million": lambda: report_sizes([1_000_000], cheap=True),
         "stragglers": stragglers,
     }
