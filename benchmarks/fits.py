@@ -8,6 +8,7 @@ within a factor 1 + 1e-4 of a local fit that starts at the true values.
 
 import os
 import sys
+from concurrent.futures import wait
 
 import jax
 import jax.numpy as jnp
@@ -112,15 +113,24 @@ def time_sweep(seed):
 
 
 def cores():
-    """A new process inherits its cores, so XLA and jswarm both start with that many."""
+    """Two separate processes at once show how much this machine's second core can add."""
     allowed = sorted(os.sched_getaffinity(0))
-    with new_process() as one, new_process() as two:
-        for count, process in enumerate((one, two), 1):
-            os.sched_setaffinity(0, allowed[:count])
-            process.submit(time_sweep, 0).result()
+    with new_process() as first, new_process() as second, new_process() as both:
+        compiling = []
+        for process, own in ((first, allowed[:1]), (second, allowed[1:2]), (both, allowed[:2])):
+            # A new process inherits its cores, so XLA and jswarm both start with that many.
+            os.sched_setaffinity(0, own)
+            compiling.append(process.submit(time_sweep, 0))
         os.sched_setaffinity(0, allowed)
-        times = [[p.submit(time_sweep, s).result() for p in (one, two)] for s in range(2 * TURNS)]
-    print(f"Two cores give {np.divide(*np.sum(times, axis=0)):.2f} times one.\n")
+        wait(compiling)
+
+        def rate(seed, *processes):
+            return sum(1 / t.result() for t in [p.submit(time_sweep, seed) for p in processes])
+
+        teams = [first], [both], [second], [first, second]
+        one, two, other, apart = np.sum([[rate(s, *t) for t in teams] for s in range(TURNS)], 0)
+    two, apart = np.array([two, apart]) / np.mean([one, other])
+    print(f"Two cores give {two:.2f} times one; two separate processes give {apart:.2f}.\n")
 
 
 def parabola(x, centre):
