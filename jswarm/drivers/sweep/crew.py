@@ -166,7 +166,11 @@ class Crew:
         """Give free slots their next problems, and return which ones got one."""
         free = np.flatnonzero(chunk.wanted == _FREE)
         with self._lock:
-            taken, self._waiting = self._waiting[: len(free)], self._waiting[len(free) :]
+            count = len(free)
+            if self._program.in_turn:
+                # Empty slots cost nothing then, and smaller last shares let threads end together.
+                count = min(count, max(len(self._waiting) // self._threads, self._size // 8, 1))
+            taken, self._waiting = self._waiting[:count], self._waiting[count:]
         filled = np.zeros(self._size, bool)
         filled[free[: len(taken)]] = True
         chunk.index[filled], chunk.wanted[filled], chunk.fresh[filled] = taken, 0, True
