@@ -72,8 +72,8 @@ class Crew:
         capacity.require(algorithm, each * self._threads)
         everywhere, self._split = (devices and sharding(devices, split) for split in (False, True))
         self._shared = jax.device_put(problems.shared, everywhere)
-        blank = jax.tree.map(lambda t: np.zeros((self._size, *t.shape), t.dtype), program.run)
-        self._blank = jax.device_put(blank, self._split)
+        # Left in NumPy, as a compiled call takes up many arrays far faster than `device_put`.
+        self._blank = jax.tree.map(lambda t: np.zeros((self._size, *t.shape), t.dtype), program.run)
 
     def run(self, tick: Callable[[], None]) -> None:
         """Solve them all. This thread calls `tick`, and compiles, under the user's own settings."""
