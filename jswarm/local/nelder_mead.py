@@ -2,8 +2,8 @@
 
 The coefficients depend on the number of free variables (Gao and Han, 2012). Trials are clipped
 to the box, which lands exactly on bounds but can flatten the simplex against the wrong one. So
-when a clipped simplex converges, a small new one probes its best vertex, and the search starts
-again if that finds a better point.
+when a clipped simplex converges, a small new one and then its mirror image probe its best vertex,
+and the search starts again if either finds a better point.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class NelderMeadState(NamedTuple):
     reflected: Array  # (d,), the last reflection
     reflected_fun: Array
     was_flat: Array  # whether the values were all equal when this iteration began
-    clipped: Array  # whether a bound has bent a trial since the simplex was built
+    clipped: Array  # whether a bound has bent a trial since the last probe was judged
     fun_to_beat: Array  # while probing, the value that it converged to; otherwise +inf
 
 
@@ -85,10 +85,11 @@ def _rows_in_use(goal: Goal) -> Array:
     return jnp.concatenate([jnp.ones(1, bool), goal.lower < goal.upper])
 
 
-def _simplex_at(x: Array, edge: Array, goal: Goal) -> Array:
-    """`x`, and a step from it along each axis, towards the farther bound."""
+def _simplex_at(x: Array, edge: Array, goal: Goal, mirrored: Array | bool = False) -> Array:
+    """`x`, and a step from it along each axis, towards the farther bound unless `mirrored`."""
     edge = jnp.maximum(edge, 16 * jnp.finfo(x.dtype).eps * jnp.abs(x))
-    ends = confine(jnp.where(goal.upper - x >= x - goal.lower, x + edge, x - edge), goal)
+    upwards = (goal.upper - x >= x - goal.lower) ^ mirrored
+    ends = confine(jnp.where(upwards, x + edge, x - edge), goal)
     return jnp.where(jnp.eye(x.size + 1, x.size, -1, dtype=bool), ends[None, :], x[None, :])
 
 
@@ -169,22 +170,25 @@ def _stop_or_rebuild(state: NelderMeadState, goal: Goal, built: Array) -> Nelder
     flat = jnp.all(~used | (state.values <= best_fun + rounding_error(best_fun)))
     converged = between & ~built & (small | (flat & state.was_flat))
     probed = between & built & (state.fun_to_beat < jnp.inf)
-    confirmed = probed & (best_fun >= state.fun_to_beat)
+    futile = probed & (best_fun >= state.fun_to_beat)
+    # A variable on a bound has no other side to try.
+    inside = jnp.concatenate([jnp.zeros(1, bool), (goal.lower < x) & (x < goal.upper)])
+    mirrored = futile & state.clipped & jnp.any(inside)
 
-    probe = converged & state.clipped & (best_fun < jnp.inf)
+    probe = mirrored | (converged & state.clipped & (best_fun < jnp.inf))
     # Growing the probe by expansions would take far longer than starting again.
-    rebuild = probe | (probed & ~confirmed)
+    rebuild = probe | (probed & ~futile)
     share = jnp.where(probe, jnp.sqrt(jnp.maximum(goal.tolerance, eps)), 1)
     edge = FIRST_EDGE * share * goal.scale
     first = jnp.arange(used.size) == 0
     return state._replace(
-        done=(converged & ~rebuild) | confirmed | ~jnp.any(used & ~first),
-        vertices=jnp.where(rebuild, _simplex_at(x, edge, goal), state.vertices),
+        done=((converged | futile) & ~rebuild) | ~jnp.any(used & ~first),
+        vertices=jnp.where(rebuild, _simplex_at(x, edge, goal, mirrored), state.vertices),
         values=jnp.where(rebuild, jnp.where(first, best_fun, jnp.inf), state.values),
-        pending=jnp.where(rebuild, used & ~first, state.pending),
+        pending=jnp.where(rebuild, jnp.where(mirrored, inside, used & ~first), state.pending),
         move=jnp.where(rebuild, BUILD, state.move),
         was_flat=jnp.where(between, flat, state.was_flat),
-        clipped=state.clipped & ~rebuild,
+        clipped=state.clipped & ~probed,
         fun_to_beat=jnp.where(
             probe,
             best_fun - rounding_error(best_fun),

@@ -78,6 +78,16 @@ def test_minima_on_bounds_match_scipy(name, condition):
         np.testing.assert_allclose(run.x, bounded_least_squares(problem, -1, 1.5), atol=1e-5)
 
 
+def test_a_simplex_flattened_by_a_bound_does_not_stop_short():
+    rng, misses = np.random.default_rng(2), 0
+    for _ in range(600):
+        problem = conditioned(1e4)._replace(centre=rng.uniform(-3, 3, 4))
+        run = solve("nelder-mead", problem, start=rng.uniform(-1, 1.5, 4), lower=-1, upper=1.5)
+        misses += np.abs(run.x - bounded_least_squares(problem, -1, 1.5)).max() > 1e-6
+    # A probe on one side alone misses one in eighty; SciPy itself, one in thousands.
+    assert misses <= 1
+
+
 @every
 def test_lands_exactly_on_a_corner_from_the_opposite_one(name):
     lower, upper = CENTRE + 0.1, CENTRE + 0.7
