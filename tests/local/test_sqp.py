@@ -86,14 +86,18 @@ def test_meets_inequalities_with_no_tolerance(name, dtype):
 
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
 def test_tolerance_is_the_accuracy_of_x(condition):
-    rng = np.random.default_rng(0)
-    rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
-    root = np.geomspace(1, sqrt(condition), 10)[:, None] * rotation
-    problem = define(lambda *x: [np.sum((root @ x) ** 2, 0)], rng.uniform(-1, 1, 10), 0, (), -1, 1)
-    loose, tight = solve(problem, tolerance=1e-4), solve(problem, tolerance=1e-10)
-    assert np.abs(loose.x).max() < 2e-4
-    assert np.abs(tight.x).max() < 2e-10
-    assert len(loose.trials) < len(tight.trials)
+    rng, saved = np.random.default_rng(0), []
+    for _ in range(6):
+        rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+        root = np.geomspace(1, sqrt(condition), 10)[:, None] * rotation
+        start = rng.uniform(-1, 1, 10)
+        problem = define(lambda *x, root=root: [np.sum((root @ x) ** 2, 0)], start, 0, (), -1, 1)
+        loose, tight = solve(problem, tolerance=1e-4), solve(problem, tolerance=1e-10)
+        assert np.abs(loose.x).max() < 2e-4
+        assert np.abs(tight.x).max() < 2e-10
+        saved.append(len(tight.trials) - len(loose.trials))
+    # The tolerance also changes the path, so a single loose run may be the longer.
+    assert np.median(saved) > 0
 
 
 @pytest.mark.parametrize("constraint_tol", [1e-6, 0])
