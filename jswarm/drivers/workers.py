@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jswarm.core import checks
@@ -64,16 +65,18 @@ class Evaluator:
 class _Parcel:
     """The functions as one callable that any pickler can send, closures and lambdas included."""
 
-    def __init__(self, functions: HostFunctions) -> None:
-        self._functions = functions
+    def __init__(self, functions: HostFunctions, x64: bool) -> None:
+        self._functions, self._x64 = functions, x64
 
     def __call__(self, work: tuple[Table, bool]) -> Table:
         table, objective = work
-        self._functions.fill(table, np.arange(len(table.points)), objective)
+        # Another thread or process does not inherit the caller's setting.
+        with jax.enable_x64(self._x64):
+            self._functions.fill(table, np.arange(len(table.points)), objective)
         return table
 
     def __reduce__(self) -> tuple:
-        return _unpack, (self._packed,)
+        return _unpack, (self._packed, self._x64)
 
     @functools.cached_property
     def _packed(self) -> bytes:
@@ -89,16 +92,16 @@ class _Parcel:
 
 
 @functools.lru_cache(maxsize=1)
-def _unpack(packed: bytes) -> _Parcel:
+def _unpack(packed: bytes, x64: bool) -> _Parcel:
     import cloudpickle
 
-    return _Parcel(cloudpickle.loads(packed))
+    return _Parcel(cloudpickle.loads(packed), x64)
 
 
 class _Mapping(Evaluator):
-    def __init__(self, functions: HostFunctions, mapper: Callable) -> None:
+    def __init__(self, functions: HostFunctions, mapper: Callable, call: Callable) -> None:
         super().__init__(functions)
-        self._map, self._parcel = mapper, _Parcel(functions)
+        self._map, self._parcel = mapper, call
 
     def work(self, job: Job, deadline: float) -> None:
         shares = self._shares(job, cpu.cores())
@@ -179,7 +182,7 @@ def shared_pool(workers: Any, **options: Any) -> Iterator[Any]:
 @contextlib.contextmanager
 def evaluator_for(functions: HostFunctions, workers: Any) -> Iterator[Evaluator]:
     """The evaluator for `workers=`. The user's own executor stays open."""
-    call: Callable = _Parcel(functions)
+    call: Callable = _Parcel(functions, jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
     count = _count(workers)
     with contextlib.ExitStack() as stack:
         if _is_pool_size(workers):
@@ -195,7 +198,7 @@ def evaluator_for(functions: HostFunctions, workers: Any) -> Iterator[Evaluator]
             stack.callback(evaluator.cancel)
             yield evaluator
         elif callable(workers) or hasattr(workers, "map"):
-            yield _Mapping(functions, getattr(workers, "map", workers))
+            yield _Mapping(functions, getattr(workers, "map", workers), call)
         else:
             yield Evaluator(functions)
 
