@@ -52,8 +52,8 @@ def assemble_traced(arguments: Arguments) -> Traced:
         # A Python integer is traced like any number, unless a function needs it for a shape.
         for trace_integers in (True, False):
             skeleton, numbers = identity.split(parts.functions, trace_integers)
-            model = model_for(skeleton, parts.space.layout, dtype)
             try:
+                model = model_for(skeleton, parts.space.layout, dtype, numbers)
                 survey = model.survey(numbers, method._derivative_order(), method._uses_jacobian())
                 break
             except BadReturnError:

@@ -1,5 +1,7 @@
 """Measuring traced functions, with derivatives from the user or from autodiff."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jswarm.core.evaluation import Measured
+from jswarm.core.fingerprint import Fingerprint
 from jswarm.core.functions import BadReturnError, Functions, UserFunction
 from jswarm.core.identity import Skeleton
 from jswarm.core.layout import Layout
@@ -46,6 +49,30 @@ class Model:
         # Under jit, Python runs each function once, however many stages evaluate it.
         self._call = jax.jit(self._call_user, static_argnums=(0, 1, 2))
         self._surveys: dict[Any, Survey] = {}
+
+    def fingerprint(self, numbers: list[Any]) -> Fingerprint:
+        """Trace the functions and the user's derivatives, raising whatever stops the functions."""
+        x = jax.ShapeDtypeStruct((self._layout.size,), self._dtype)
+
+        def trace(index: int, method: str, vectors: int, *extra: Any) -> Any:
+            return jax.make_jaxpr(
+                lambda numbers, x: self._at_point(index, method, numbers, *extra)(*[x] * vectors)
+            )(numbers, x)
+
+        jaxprs = []
+        for index, spec in enumerate(self._specs):
+            jaxprs.append(trace(index, "values", 1))
+            rows = math.prod(jaxprs[-1].out_avals[0].shape)
+            for given, call in (
+                (spec.jac, ("jacobian", 1, rows)),
+                (spec.hess, ("hessian", 1)),
+                (spec.hessp, ("hessian_product", 2)),
+            ):
+                if given is not None:
+                    # The survey reports a derivative that fails, if the method needs it.
+                    with contextlib.suppress(Exception):
+                        jaxprs.append(trace(index, *call))
+        return Fingerprint(jaxprs)
 
     def survey(self, numbers: list[Any], order: int, jacobians: bool) -> Survey:
         """Trace the functions, raising whatever stops that, and see how to differentiate them."""
@@ -206,5 +233,19 @@ def _listed(functions: Functions) -> list[UserFunction]:
     return objective + list(functions.constraints)
 
 
+def model_for(skeleton: Skeleton, layout: Layout, dtype: np.dtype, numbers: list[Any]) -> Model:
+    """The functions as they are now. An earlier call's code serves only if they trace the same."""
+    model = Model(skeleton, layout, dtype)
+    return _first_alike(_Keyed((skeleton, layout, dtype, model.fingerprint(numbers)), model))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: tuple
+    model: Model = dataclasses.field(compare=False)
+
+
 # Bounded, so that a loop over fresh closures does not keep them all alive.
-model_for = functools.lru_cache(maxsize=64)(Model)
+@functools.lru_cache(maxsize=64)
+def _first_alike(keyed: _Keyed) -> Model:
+    return keyed.model
