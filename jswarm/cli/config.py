@@ -44,6 +44,17 @@ def read_config(path: Path, command: str = "run") -> dict[str, Any]:
     return table
 
 
+def input_files(table: dict[str, Any], folder: Path) -> list[Path]:
+    """The files of code and data that the config names."""
+    entries = table.get("constraints", [])
+    parts = [table, table.get("options"), *(entries if isinstance(entries, list) else [entries])]
+    tables = [entry for entry in parts if isinstance(entry, dict)]
+    code = [entry.get(key) for entry in tables for key in ("problem", "fun", "hook", *_DERIVATIVES)]
+    names = [name.rpartition(":")[0].strip() for name in code if isinstance(name, str)]
+    names += [entry.get(key, "") for entry in tables for key in ("data", "warm_start")]
+    return [folder / Path(name).expanduser() for name in names if name and isinstance(name, str)]
+
+
 def solver_for(
     table: dict[str, Any], folder: Path, options_file: Path | None = None
 ) -> functools.partial:

@@ -5,11 +5,13 @@ import contextlib
 import dataclasses
 import functools
 import os
+import signal
 import sys
 import sysconfig
+import threading
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,11 +19,11 @@ import jax
 
 import jswarm
 from jswarm.cli import output
-from jswarm.cli.config import read_config, solver_for
+from jswarm.cli.config import input_files, read_config, solver_for
 from jswarm.cli.grid import as_sweep
 from jswarm.compat.keywords import OptionError
 
-SUCCEEDED, UNSUCCESSFUL, MISTAKE, INTERRUPTED = 0, 1, 2, 130
+SUCCEEDED, UNSUCCESSFUL, MISTAKE, INTERRUPTED, TERMINATED = 0, 1, 2, 130, 143
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,18 +33,35 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _sigterm_as_interrupt() as received:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             return _run(arguments)
         except KeyboardInterrupt:
-            _say("interrupted")
-            return INTERRUPTED
+            _say("terminated" if received else "interrupted")
+            return TERMINATED if received else INTERRUPTED
         except Exception as error:
             if arguments.traceback:
                 raise
             _say(_explain(error, arguments.config))
             return MISTAKE
+
+
+@contextlib.contextmanager
+def _sigterm_as_interrupt() -> Iterator[list[int]]:
+    """A scheduler ends a job with SIGTERM, which must save what Ctrl-C saves."""
+    received: list[int] = []
+
+    def interrupt(number: int, frame: Any) -> None:
+        received.append(number)
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(signal.SIGTERM, interrupt)
+            stack.callback(signal.signal, signal.SIGTERM, previous or signal.SIG_DFL)
+        yield received
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -62,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
-    codes = "Exit codes: 0 success, 1 no success, 2 a mistake, 130 interrupted."
+    codes = "Exit codes: 0 success, 1 no success, 2 a mistake, 130 Ctrl-C, 143 SIGTERM."
     parser = commands.add_parser(name, help=summary, description=summary, epilog=codes)
     parser.add_argument("config", type=Path, metavar="CONFIG.toml")
     parser.add_argument("--seed", type=int, help="replace the config's seed")
@@ -104,9 +123,16 @@ def _run(arguments: argparse.Namespace) -> int:
 def _deliver(result: jswarm.Result, grid: dict[str, Any], arguments: argparse.Namespace) -> None:
     if arguments.command == "sweep":
         result = dataclasses.replace(result, info=result.info | {"grid": grid})
-        print(result, flush=True)
+        text = str(result)
     else:
-        print(output.as_json(result) if arguments.json else output.as_text(result), flush=True)
+        text = output.as_json(result) if arguments.json else output.as_text(result)
+    try:
+        _save(result, grid, arguments)
+    finally:
+        output.show(text)
+
+
+def _save(result: jswarm.Result, grid: dict[str, Any], arguments: argparse.Namespace) -> None:
     if arguments.out and arguments.out.suffix.lower() == ".csv":
         output.write_csv(result, grid, arguments.out.expanduser())
     elif arguments.out:
@@ -117,8 +143,8 @@ def _deliver(result: jswarm.Result, grid: dict[str, Any], arguments: argparse.Na
 
 def _check_outputs(arguments: argparse.Namespace, table: dict[str, Any]) -> None:
     """Find out before the search that its result could not be saved or drawn."""
-    data = arguments.config.parent / str(table["data"]) if "data" in table else None
-    taken = [arguments.config, arguments.options, arguments.checkpoint, data]
+    taken = [arguments.config, arguments.options, arguments.checkpoint]
+    taken += input_files(table, arguments.config.parent)
     for flag, given in (("--out", arguments.out), ("--plot", arguments.plot)):
         if given is None:
             continue
@@ -126,7 +152,8 @@ def _check_outputs(arguments: argparse.Namespace, table: dict[str, Any]) -> None
         if path.is_dir() or not os.access(path.parent, os.W_OK):
             raise ValueError(f"{flag} {given} must be a file in a folder that can be written")
         for other in filter(None, taken):
-            if path == other.expanduser().resolve():
+            known = other.expanduser().resolve()
+            if path == known or (path.exists() and known.exists() and path.samefile(known)):
                 raise ValueError(f"{flag} {given} would overwrite {other}; use another name")
         taken.append(given)
     if arguments.plot:

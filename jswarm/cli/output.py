@@ -3,6 +3,8 @@
 import csv
 import json
 import math
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,17 @@ from jswarm.plot import canvas
 
 _COUNTS = ("nfev", "njev", "nit", "n_failed", "seed")
 _PICTURES = (".png", ".svg", ".pdf")
+
+
+def show(text: str) -> None:
+    """Print, whatever the output's encoding, and even if its reader has gone."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        # Python flushes again as it exits, which would fail too.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def as_text(result: Result) -> str:
