@@ -6,6 +6,7 @@ docs/file-formats.md describes it. Nothing in it is pickled.
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import secrets
 import zipfile
@@ -52,6 +53,7 @@ def read(path: Path) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                _check_sizes(archive.zip)
                 manifest = json.loads(archive["manifest"].tobytes())
                 if manifest["format"] != FORMAT:
                     raise KeyError("format")
@@ -66,6 +68,20 @@ def read(path: Path) -> dict[str, Any]:
         f"{path} has format version {manifest['version']}, and this jswarm reads up to "
         f"{VERSION}; upgrade jswarm"
     )
+
+
+def _check_sizes(archive: Any) -> None:
+    """NumPy allocates what an array's header claims before it reads any of the array."""
+    npy = np.lib.format
+    for member in archive.infolist():
+        with archive.open(member) as file:
+            if not file.peek(len(npy.MAGIC_PREFIX)).startswith(npy.MAGIC_PREFIX):
+                continue
+            is_first = npy.read_magic(file) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+        if math.prod(shape) * dtype.itemsize > member.file_size:
+            raise ValueError(f"{member.filename} claims more values than it holds")
 
 
 _DAMAGE = (

@@ -1,5 +1,6 @@
 import collections
 import dataclasses
+import zipfile
 
 import numpy as np
 import pytest
@@ -62,3 +63,13 @@ def test_numpy_alone_reads_it_without_pickle(tmp_path):
     result_with(np.arange(3.0)).save(tmp_path / "result")
     with np.load(tmp_path / "result", allow_pickle=False) as archive:
         assert dict(archive)["result.x"].tolist() == [0, 1, 2]
+
+
+def test_a_header_that_claims_more_than_the_file_holds(tmp_path):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    with zipfile.ZipFile(tmp_path / "r.npz", "w") as archive:
+        file = archive.open("manifest.npy", "w")
+        np.lib.format.write_array_header_1_0(file, header)
+        file.close()
+    with pytest.raises(ValueError, match=r"damaged.*claims more values"):
+        jswarm.load(tmp_path / "r.npz")
