@@ -101,7 +101,7 @@ def test_cpu_options_stay_off_other_devices(monkeypatch):
     assert [bool(given) for given in options] == [True, True, False, False]
 
 
-def test_a_function_is_traced_once_until_a_variable_that_it_reads_is_rebound():
+def test_a_function_is_traced_at_each_call_and_compiled_again_only_if_it_changes():
     traces, centre = 0, 1.0
 
     def fun(x, count):
@@ -115,7 +115,7 @@ def test_a_function_is_traced_once_until_a_variable_that_it_reads_is_rebound():
     solve(0)
     with counting_compilations() as compiled:
         assert all(solve(count).fun == pytest.approx(count, abs=1e-3) for count in range(100))
-    assert (traces, compiled) == (1, [])
+    assert (traces, compiled) == (101, [])
     centre = 2.0
     assert solve(0).x == pytest.approx([2.3, 2.3], abs=1e-2)
 
