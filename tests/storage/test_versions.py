@@ -10,6 +10,7 @@ import jswarm
 from jswarm import Status
 from jswarm.core import archive
 from jswarm.storage import upgrades
+from tests.storage import released_fits as fits
 from tests.storage import schemas
 from tests.storage.released_runs import BOX, CENTRES, RUNS, call, options_of, unpacked, valley
 from tests.support import Logged, assert_identical
@@ -182,3 +183,24 @@ def test_a_state_from_a_later_release_is_refused_and_kept(tmp_path):
     with pytest.raises(ValueError, match=r"version 99 of its part 'Swarm'.*upgrade jswarm"):
         call("swarm-bfgs", path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("fit" not in name)) for name in fits.CALLS],
+)
+@pytest.mark.filterwarnings("ignore:the state in checkpoint")
+def test_a_checkpoint_of_the_second_release_resumes_to_the_optimum(tmp_path, name):
+    path = fits.unpacked(name, tmp_path)
+    saved = jswarm.load(path)
+    result = fits.call(name, path)
+    assert np.all(result.status == Status.CONVERGED)
+    assert np.all(saved.nfev <= result.nfev)
+    if name in ("cut", "wide"):
+        assert result.x == pytest.approx(1.7, abs=1e-6)
+    else:
+        truth = fits.FREQUENCIES if name == "fits" else fits.FREQUENCIES[5]
+        assert result.x["frequency"] == pytest.approx(truth, abs=0.03)
+    ended = np.asarray(saved.status == Status.CONVERGED)
+    assert np.array_equal(np.asarray(result.fun)[ended], np.asarray(saved.fun)[ended])
+    assert_identical(fits.call(name, path), result)
