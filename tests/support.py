@@ -132,6 +132,9 @@ def start_python(code, *arguments, **options):
 def run_python(code, *arguments, **options):
     """The output and errors of a new Python process that must succeed."""
     with start_python(code, *arguments, **options) as child:
-        output, errors = child.communicate(timeout=300)
+        try:
+            output, errors = child.communicate(timeout=300)
+        finally:
+            child.kill()
     assert child.returncode == 0, errors
     return output, errors

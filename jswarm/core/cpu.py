@@ -2,12 +2,13 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax.extend.core import jaxprs_in_params
-from jax.stages import Wrapped
+from jax.stages import Lowered, Wrapped
 
 from jswarm.core import placement
 
@@ -29,6 +30,8 @@ OPTIONS: dict[str, int] = {
     "xla_backend_optimization_level": 0,
     _QUICKER: _QUICKER != "xla_cpu_use_fusion_emitters",
 }
+
+_in_lapack = threading.Lock()
 
 
 def in_use() -> bool:
@@ -54,6 +57,22 @@ def runs_as_one_kernel(traced: Any) -> bool:
         and jax.__version_info__ >= (0, 12)
         and not any(part in _OWN_KERNEL for name in _names(traced.jaxpr) for part in _parts(name))
     )
+
+
+def safe_in_threads(program: Callable, lowered: Lowered) -> Callable:
+    """A compiled program that several threads may call at once.
+
+    Before JAX 0.12, a batched LAPACK call holds a thread of XLA's pool while it waits for others of
+    that pool. As many such calls as there are cores would wait for ever, so they take turns.
+    """
+    if jax.__version_info__ >= (0, 12) or "@lapack_" not in lowered.as_text():
+        return program
+
+    def in_turn(*arguments: object) -> object:
+        with _in_lapack:
+            return jax.block_until_ready(program(*arguments))
+
+    return in_turn
 
 
 def jit(function: Callable, donate_argnums: int | None = None) -> Wrapped:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.stages import Compiled, Lowered
+from jax.stages import Lowered
 
 from jswarm.algorithm.steps import Cycle, RunState
 from jswarm.core import cpu, placement
@@ -93,7 +93,7 @@ class Program:
         self.bytes = capacity.run_bytes(driver.algorithm)[0] + capacity.size_of(self.row)
         self.coroutine_part = len(parts) - 1 if driver.coroutine_algorithm else None
         self._advance, self._uneven = advance, is_uneven(usual)
-        self._compiled: dict[Hashable, tuple[Compiled, int]] = {}
+        self._compiled: dict[Hashable, tuple[Callable, int]] = {}
 
     @functools.cached_property
     def in_turn(self) -> bool:
@@ -128,7 +128,7 @@ class Program:
         shared: Shared,
         pairs: tuple[Slot, RunState],
         threads: int,
-    ) -> Compiled:
+    ) -> Callable:
         """A part as a function of `shared` and a chunk's (slots, runs), which gives its Outcome."""
         size = len(pairs[0].index) // len(devices or [None])
 
@@ -143,13 +143,14 @@ class Program:
 
         return self.compiled((part, devices, size), lower, threads if size * threads > 1 else 0)
 
-    def compiled(self, key: Hashable, lower: Callable[[], Lowered], copies: int = 0) -> Compiled:
+    def compiled(self, key: Hashable, lower: Callable[[], Lowered], copies: int = 0) -> Callable:
         """A program, compiled once. It raises unless so many copies of it fit in memory."""
         if key not in self._compiled:
             make_room_for_code()
-            program = lower().compile()
+            lowered = lower()
+            program = lowered.compile()
             self._compiled[key] = (
-                program,
+                cpu.safe_in_threads(program, lowered),
                 capacity.bytes_of(program) - capacity.size_of(self.shared),
             )
         program, own_bytes = self._compiled[key]

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.stages import Compiled
 
 from jswarm.core import placement
 from jswarm.core.result import Result
@@ -37,7 +36,7 @@ class LanePrograms:
     def __init__(self, program: Program, size: int, devices: tuple[jax.Device, ...]) -> None:
         self._program, self._lanes, self._devices = program, program.lanes, devices
         self.driver = program.driver
-        self._checked: dict[tuple, Compiled] = {}
+        self._checked: dict[tuple, Callable] = {}
         self.size, self.exchanged = size, math.ceil(size * _EXCHANGED)
         narrower = (size // _NARROWING**k for k in range(1, _MOST_WIDTHS))
         self.widths = [size, *(width for width in narrower if width >= _NARROWEST)]
@@ -45,7 +44,7 @@ class LanePrograms:
         index = jax.ShapeDtypeStruct((), np.int32)
         self._lane = Chunk(index, program.row, program.run, index)  # type: ignore[arg-type]
 
-    def blank(self) -> Compiled:
+    def blank(self) -> Callable:
         """A function of nothing that gives a chunk with every slot free."""
 
         def blank() -> Chunk:
@@ -55,11 +54,11 @@ class LanePrograms:
         jitted = jax.jit(blank, out_shardings=self.split)
         return self._program.compiled(("blank", self.size, self._devices), jitted.lower)
 
-    def exchange(self) -> Compiled:
+    def exchange(self) -> Callable:
         new = self._stacked(self.exchanged)
         return self._compiled(("exchange",), self._lanes.exchange, new.number, new.number, new.row)
 
-    def advance(self, step: int, width: int) -> Compiled:
+    def advance(self, step: int, width: int) -> Callable:
         return self._compiled((step, width), functools.partial(self._lanes.advance, step, width))
 
     def _stacked(self, count: int) -> Chunk:
@@ -69,7 +68,7 @@ class LanePrograms:
 
         return jax.tree.map(stacked, self._lane)
 
-    def _compiled(self, key: tuple, function: Callable, *others: object) -> Compiled:
+    def _compiled(self, key: tuple, function: Callable, *others: object) -> Callable:
         def on_each(shared: Shared, *rows: object) -> object:
             own = over_devices(lambda shared, rows: function(shared, *rows), self._devices)
             return own(shared, rows) if len(self._devices) > 1 else function(shared, *rows)

@@ -14,7 +14,6 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.stages import Compiled
 
 from jswarm.algorithm.steps import RunState
 from jswarm.core import cpu, placement
@@ -66,7 +65,7 @@ class Threads:
         self._precision = callers_precision(program.driver.spec.dtype)
         self._lock, self._cancelled = threading.Lock(), threading.Event()
         self._program, self._devices, self._device = program, devices, placement.device()
-        self._parts: dict[int, Compiled] = {}
+        self._parts: dict[int, Callable] = {}
         self._inbox: queue.SimpleQueue = queue.SimpleQueue()
 
         sharers = len(devices) if devices else 1
@@ -195,7 +194,7 @@ class Threads:
             sizer.steps = int(np.quantile(taken, _ENDED_IN_A_SLICE))
         return outcome.report
 
-    def _part(self, part: int, pairs: _Pairs) -> Compiled | None:
+    def _part(self, part: int, pairs: _Pairs) -> Callable | None:
         """A compiled part, or None once the sweep is cancelled."""
         if part not in self._parts:
             ready = threading.Event()
