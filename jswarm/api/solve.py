@@ -11,7 +11,7 @@ import jax
 from jax.typing import DTypeLike
 
 from jswarm.algorithm.method import Method
-from jswarm.api.choices import objects_in_errors, with_objects
+from jswarm.api.endings import Finish, ended, with_objects
 from jswarm.assembly.arguments import DEFAULT_METHOD, Arguments, keywords
 from jswarm.assembly.checkpoints import opened, resumed, run_checkpoint
 from jswarm.assembly.modes import assemble, evaluator_for
@@ -117,7 +117,7 @@ def minimize(
     >>> round(float(jswarm.minimize(schwefel, [(-500, 500)] * 2, seed=0).fun))
     -838
     """
-    return _solve(Arguments(**locals(), sign=1))
+    return solve(Arguments(**locals(), sign=1))
 
 
 def maximize(fun: Callable, bounds: object, **options: Any) -> Result:
@@ -127,7 +127,7 @@ def maximize(fun: Callable, bounds: object, **options: Any) -> Result:
     >>> round(float(best.fun))
     7
     """
-    return _solve(Arguments(fun, bounds, -1, **keywords("maximize", options)))
+    return solve(Arguments(fun, bounds, -1, **keywords("maximize", options)))
 
 
 def find_feasible(constraints: object, bounds: object, **options: Any) -> Result:
@@ -144,10 +144,10 @@ def find_feasible(constraints: object, bounds: object, **options: Any) -> Result
     """
     without = ("target", "jac", "hess", "hessp", "noisy", "skip_infeasible")
     options = keywords("find_feasible", options, without)
-    return _solve(Arguments(None, bounds, 0, constraints=constraints, **options))
+    return solve(Arguments(None, bounds, 0, constraints=constraints, **options))
 
 
-def _solve(arguments: Arguments) -> Result:
+def solve(arguments: Arguments, finish: Finish | None = None) -> Result:
     deadline = time.monotonic() + (arguments.max_time or math.inf)
     refuse_each(arguments)
     if any(device.process_index != jax.process_index() for device in arguments.devices or ()):
@@ -155,11 +155,14 @@ def _solve(arguments: Arguments) -> Result:
             "devices of other processes can only share a sweep; use jax.local_devices()"
         )
     with opened(arguments, "run") as file, caching_small_programs():
-        return _solve_with(resumed(arguments, file), file, deadline)
+        arguments = resumed(arguments, file)
+        evaluator = evaluator_for(arguments)
+        return ended(evaluator, finish, lambda: _search(arguments, evaluator, file, deadline))
 
 
-def _solve_with(arguments: Arguments, file: CheckpointFile | None, deadline: float) -> Result:
-    evaluator = evaluator_for(arguments)
+def _search(
+    arguments: Arguments, evaluator: Evaluator, file: CheckpointFile | None, deadline: float
+) -> Result:
     while True:
         with placement.following(arguments.devices, evaluator.dynamic_args):
             assembled = assemble(arguments, evaluator)
@@ -167,10 +170,9 @@ def _solve_with(arguments: Arguments, file: CheckpointFile | None, deadline: flo
                 arguments.refuse_python()
                 with precision(evaluator.dtype):
                     return _traced_solver(assembled.loop)(assembled.problem, assembled.dynamic_args)
-            with objects_in_errors(evaluator.layout):
-                result = _run(arguments, assembled, evaluator, file, deadline)
+            result = _run(arguments, assembled, evaluator, file, deadline)
         if evaluator.confirms([result.x]):
-            return with_objects(evaluator.layout, result)
+            return result
 
 
 def _run(

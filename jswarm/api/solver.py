@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jswarm.algorithm.method import Method
-from jswarm.api.choices import with_objects
+from jswarm.api.endings import with_objects
 from jswarm.assembly.arguments import DEFAULT_METHOD, Arguments
 from jswarm.assembly.checkpoints import resumed, run_checkpoint
 from jswarm.assembly.modes import evaluator_for

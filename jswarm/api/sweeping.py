@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.api.choices import objects_in_errors, with_objects
+from jswarm.api.endings import Finish, ended
 from jswarm.assembly.arguments import Arguments, keywords
 from jswarm.assembly.checkpoints import opened, resumed
 from jswarm.core import checks, placement
@@ -16,6 +16,7 @@ from jswarm.core.each import Each
 from jswarm.core.result import Result
 from jswarm.core.tracing import precision
 from jswarm.evaluation.devices import checked_devices
+from jswarm.evaluation.evaluator import Evaluator
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.sweeps import rows
 from jswarm.sweeps.assembly import assemble_sweep
@@ -69,6 +70,24 @@ def sweep(
     >>> fits.x.round().ravel().tolist()
     [-20.0, 10.0, 30.0]
     """
+    return solve_each(
+        None, fun, bounds, args, in_axes, chunk_size, devices, maximize, memories, **options
+    )
+
+
+def solve_each(
+    finish: Finish | None,
+    fun: Callable,
+    bounds: object,
+    /,
+    args: object = (),
+    in_axes: object = 0,
+    chunk_size: int | None = None,
+    devices: object = None,
+    maximize: bool = False,
+    memories: bool = False,
+    **options: Any,
+) -> Result:
     options = keywords("sweep", options, ("callback", "max_time"))
     for name in ("seed", "target", "max_evals"):
         if _is_several(name, options.get(name)):
@@ -90,11 +109,17 @@ def sweep(
 
     group = ProcessGroup.of(arguments.devices)
     with on_device, opened(arguments, "sweep", group.suffix) as file, caching_small_programs():
-        return _sweep(resumed(arguments, file), file, swept, size, chunk_size, not memories)
+        arguments = resumed(arguments, file)
+        samples = Samples(dataclasses.replace(arguments, devices=None), swept, size)
+        evaluator = samples.evaluator()
+        settings = file, swept, size, chunk_size, not memories
+        return ended(evaluator, finish, lambda: _sweep(arguments, samples, evaluator, *settings))
 
 
 def _sweep(
     arguments: Arguments,
+    samples: Samples,
+    evaluator: Evaluator,
     file: CheckpointFile | None,
     swept: dict[str, Any],
     size: int,
@@ -102,8 +127,6 @@ def _sweep(
     brief: bool,
 ) -> Result:
     alone = dataclasses.replace(arguments, devices=None)
-    samples = Samples(alone, swept, size)
-    evaluator = samples.evaluator()
     while evaluator.traced is not None:
         on_device = placement.following(arguments.devices, evaluator.dynamic_args)
         with on_device, precision(evaluator.dtype):
@@ -117,12 +140,10 @@ def _sweep(
                 return traced_sweep(loop, problems, chunk_size, brief)
             result = run_compiled(arguments, file, loop, problems, chunk_size, brief)
         if evaluator.confirms(samples.answers(result)):
-            return with_objects(evaluator.layout, result)
+            return result
     if chunk_size is not None and evaluator.notice is None:
         raise ValueError("chunk_size has no effect in host mode; leave it out")
-    with objects_in_errors(evaluator.layout):
-        result = run_on_host(arguments, file, swept, size, brief, evaluator)
-    return with_objects(evaluator.layout, result)
+    return run_on_host(arguments, file, swept, size, brief, evaluator)
 
 
 def _is_several(name: str, value: Any) -> bool:

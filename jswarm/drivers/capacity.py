@@ -28,6 +28,8 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 _SHARE = 0.5
 # How many copies of a function's intermediate values its derivatives may hold, for each direction.
 _COPIES = 4
+# A batch of a sum of squares holds at most so many residuals, unless it is small anyway.
+_RESIDUALS_IN_BATCH, _LARGE_BATCH = 2**21, 1024
 
 
 class TooLargeError(MemoryError):
@@ -98,6 +100,9 @@ def divided(count: int, excess: float) -> int:
 
 def fitted(loop: TracedLoop, problem: ProblemData, dynamic_args: Data) -> TracedLoop:
     """The loop with batches small enough for the temporaries of the user's functions."""
+    most = max(1, _RESIDUALS_IN_BATCH // max(loop.driver.spec.n_residuals, 1))
+    if loop.batch_size is None and most < _LARGE_BATCH:
+        loop = dataclasses.replace(loop, batch_size=most)
     state, _ = run_bytes(loop.driver.algorithm)
     if _bound(loop) <= room(dynamic_args):
         return loop

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jswarm.core import checks
 from jswarm.core.tracing import is_traced, precision, resolve_dtype
 from jswarm.evaluation.costly import is_costly
+from jswarm.evaluation.derivatives import JACOBIAN
 from jswarm.evaluation.functions import Functions
 from jswarm.evaluation.indices import index_out_of_range
 from jswarm.evaluation.precision import NeedsDoublesError, box_fault, data_fault, holds_no_single
@@ -90,6 +91,18 @@ class Evaluator:
         self._attempt(check)
         self._warn()
         return self.traced is before
+
+    def trace_part(self, part: Functions) -> tuple[TracedEvaluator, Data]:
+        """Residuals that the objective is built on, traced and differentiated as it was."""
+        assert self.traced is not None
+        known = self.traced.functions[0].modes
+        order = int(known.residuals not in JACOBIAN)
+        with precision(self.dtype):
+            traced, data = trace_functions(part, self.layout, self.dtype, order)
+        if order:
+            return traced, data
+        function = dataclasses.replace(traced.functions[0], modes=known)
+        return dataclasses.replace(traced, functions=(function,)), data
 
     @property
     def is_costly(self) -> bool:

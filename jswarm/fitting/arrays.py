@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jswarm.api.solve import minimize
-from jswarm.api.sweeping import sweep
+from jswarm.api.endings import Finish
+from jswarm.api.solve import solve
+from jswarm.api.sweeping import solve_each
+from jswarm.assembly.arguments import Arguments
 from jswarm.core.box import parse_bounds
 from jswarm.core.each import Each
 from jswarm.core.layout import Layout
@@ -17,15 +19,14 @@ from jswarm.core.least_squares import LeastSquares
 from jswarm.core.result import Result
 from jswarm.core.space import Space, parse_space
 from jswarm.core.tracing import is_traced, namespace, precision
-from jswarm.evaluation.functions import BadReturnError
+from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import data as datasets
-from jswarm.fitting.covariance import Conventions, Errors, Solution
-from jswarm.fitting.data import Array, Data, by_fit, rows_of
-from jswarm.fitting.model import Model, in_precision, residual_jacobian, residuals
-from jswarm.fitting.uncertainty import Uncertainty
-
-_NUMBERS_IN_BATCH = 2**21
-_LARGEST_BATCH = 1024  # that the default method asks for
+from jswarm.fitting import uncertainty
+from jswarm.fitting.covariance import Conventions, Errors, Solutions
+from jswarm.fitting.curves import HostCurves, TracedCurves
+from jswarm.fitting.data import Data, by_fit, rows_of
+from jswarm.fitting.model import Model, residual_jacobian, residuals
+from jswarm.fitting.readings import reading_for
 
 
 class Fitting(NamedTuple):
@@ -49,62 +50,33 @@ class Fitting(NamedTuple):
             x0, integrality = rows_of(options.get("x0"), 0), options.get("integrality")
             space = parse_space(rows_of(bounds, 0), x0, integrality, self.dtype)
             self.model.check_signature(space.layout)
-            x = self._reading(datasets.predictors(xdata), y.shape, space)
+            x = reading_for(self.model, datasets.predictors(xdata), y.shape, space, self.dtype)
             data = datasets.assemble(x, y, sigma)
             datasets.check_values(data, batch, self.model.loss == "poisson")
-            result = self._search(data, space, bounds, options)
-            solutions = _solutions(result, space, bounds, x0)
-            uncertainty = Uncertainty(self.model, data, space.layout, self.conventions, self.scale)
-            errors = uncertainty.errors(solutions, bool(options.get("host")))
-            return _report(result, solutions, errors, space.layout, batch)
 
-    def _search(self, data: Data, space: Space, bounds: object, options: dict) -> Result:
+            def with_errors(evaluator: Evaluator, result: Result) -> Result:
+                solutions = _solutions(result, space, bounds, x0)
+                curves = (
+                    HostCurves(self.model, data, evaluator, options.get("catch", ()))
+                    if evaluator.traced is None
+                    else TracedCurves.of(self.model, data, evaluator)
+                )
+                errors = uncertainty.errors(self.conventions, self.scale, curves, solutions, data)
+                return _report(result, solutions, errors, space.layout, batch)
+
+            return self._search(data, bounds, options, with_errors)
+
+    def _search(self, data: Data, bounds: object, options: dict, finish: Finish) -> Result:
         loss = "linear" if self.model.loss == "poisson" else self.model.loss
         objective = LeastSquares(residuals, loss=loss, scale=self.scale)
         options = options | {"args": (self.model, data), "dtype": self.dtype}
         if self.model.jac is not None:
             options["jac"] = residual_jacobian
-        most = max(1, _NUMBERS_IN_BATCH // rows_of(data.y, ...).shape[-1])
-        in_python = any(options.get(name) for name in ("host", "workers", "catch"))
-        large = most < _LARGEST_BATCH and not in_python
-        if large and self._traced_shape(rows_of(data.x, 0), space) is not None:
-            options.setdefault("batch_size", most)
         if isinstance(data.y, Each):
             _refuse(options, ("callback", "max_time"), "several fits")
-            return sweep(objective, bounds, in_axes=None, **options)
+            return solve_each(finish, objective, bounds, in_axes=None, **options)
         _refuse(options, ("chunk_size", "memories"), "one fit")
-        return minimize(objective, bounds, **options)
-
-    def _reading(self, x: object, shape: tuple[int, ...], space: Space) -> Any:
-        """The way to share the predictors under which the model gives a value for each point."""
-        first, *others = datasets.readings(x, shape)
-        for reading in (first, *others) if others else ():
-            one = rows_of(reading, 0)
-            found = self._traced_shape(one, space) or self._plain_shape(one, space)
-            if found == shape[-1:]:
-                return reading
-        return first
-
-    def _traced_shape(self, x: object, space: Space) -> tuple[int, ...] | None:
-        def curve(flat: jax.Array, x: object) -> Array:
-            return self.model(in_precision(x, self.dtype), space.layout.unflatten(flat))
-
-        try:
-            return jax.eval_shape(curve, space.lower, x).shape
-        except Exception:
-            return None
-
-    def _plain_shape(self, x: object, space: Space) -> tuple[int, ...] | None:
-        try:
-            with np.errstate(all="ignore"):
-                middle = np.nan_to_num((space.lower + space.upper) / 2, nan=1, posinf=1, neginf=1)
-                middle = np.clip(middle, space.lower, space.upper)
-                return self.model(in_precision(x, self.dtype), space.layout.unflatten(middle)).shape
-        except BadReturnError:
-            raise
-        except Exception:
-            # A model may fail in any way on predictors of a shape that it was not written for.
-            return None
+        return solve(Arguments(objective, bounds, 1, **options), finish)
 
 
 def with_pairs(bounds: Any) -> Any:
@@ -146,7 +118,7 @@ def _with_rows(name: str, value: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(rows, value) if has_each else value
 
 
-def _solutions(result: Result, space: Space, bounds: object, x0: object) -> Solution:
+def _solutions(result: Result, space: Space, bounds: object, x0: object) -> Solutions:
     """With a row for each fit, even if there is one."""
     xp, layout, fun = namespace(result), space.layout, result.fun.reshape(-1)
     flat = layout.flatten("x", result.x, result.fun.shape).reshape(-1, layout.size)
@@ -160,11 +132,11 @@ def _solutions(result: Result, space: Space, bounds: object, x0: object) -> Solu
     sides = jax.vmap(limits)(own) if own else parse_bounds(bounds, x0)[1:3]
     lower, upper = (xp.broadcast_to(xp.asarray(side, flat.dtype), flat.shape) for side in sides)
     discrete = np.broadcast_to(np.isin(np.arange(layout.size), space.integers), flat.shape)
-    return Solution(flat, fun, lower, upper, discrete)  # type: ignore[arg-type]
+    return Solutions(flat, fun, lower, upper, discrete)
 
 
 def _report(
-    result: Result, solutions: Solution, errors: Errors, layout: Layout, batch: tuple[int, ...]
+    result: Result, solutions: Solutions, errors: Errors, layout: Layout, batch: tuple[int, ...]
 ) -> Result:
     """The result with the errors in its `info`, and with the leading axes of ydata."""
 

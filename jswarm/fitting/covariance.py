@@ -1,18 +1,32 @@
-"""One fit's covariance, by SciPy's conventions, and the parameters for which it means nothing."""
+"""The covariances of fits, by SciPy's conventions, and the parameters for which they mean nothing.
 
-from typing import NamedTuple
+Every array has a leading axis of fits. The code runs in NumPy, or in `jax.numpy` on traced input.
+"""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from jswarm.core.least_squares import LOSSES, real_parts
-from jswarm.fitting.data import Data
-from jswarm.fitting.model import positive, prepared, residuals_of, weighted
-from jswarm.local.least_squares import linear
+import numpy as np
+
+from jswarm.core.least_squares import real_parts
+from jswarm.core.tracing import namespace
+from jswarm.fitting.data import Array, Data
+from jswarm.fitting.model import positive, prepared, weighted
 
 # A parameter this many standard errors from a bound is on it, as far as a search can tell.
 _ON_BOUND = 1e-5
+# A derivative with a larger relative error, as at a cusp, gives a direction but no error.
+_ROUGH = 1e-2
+# Up to this variance inflation, the normal equations keep nine digits.
+_MILD_INFLATION = 1e6
+
+# The curvature rho'(z) + 2 z rho''(z) of each robust loss (Triggs and others, 2000).
+_CURVATURES: dict[str, Callable] = {
+    "soft_l1": lambda z: (1 + z) ** -1.5,
+    "huber": lambda z: (z <= 1).astype(z.dtype),
+    "cauchy": lambda z: (1 - z) / (1 + z) ** 2,
+    "arctan": lambda z: (4 / (1 + z * z) - 3) / (1 + z * z),
+}
 
 
 class Conventions(NamedTuple):
@@ -20,120 +34,160 @@ class Conventions(NamedTuple):
     absolute_sigma: bool
 
 
-class Solution(NamedTuple):
-    """A fit's parameters, in flat order."""
+class Solutions(NamedTuple):
+    """The fits' parameters, in flat order."""
 
-    x: Array
-    fun: Array
-    lower: Array
-    upper: Array
-    discrete: Array  # the parameters that have no derivative
+    x: Any
+    fun: Any
+    lower: Any
+    upper: Any
+    discrete: Any  # the parameters that have no derivative
+
+    @property
+    def varied(self) -> Array:
+        return (self.lower < self.upper) & ~self.discrete
 
 
 class Linearized(NamedTuple):
-    """The model at a solution."""
+    """The model at the solutions."""
 
-    curve: Array  # (n,)
-    columns: Array  # (d, n), its derivatives
-    error: Array  # (d,), their relative error, beyond rounding
+    curve: Any  # (m, n)
+    columns: Any  # (m, d, n), its derivatives, which are 0 at points left out
+    error: Any  # (m, d), their relative error, beyond rounding
 
 
 class Errors(NamedTuple):
     """The entries of `info`, in flat order."""
 
-    stderr: Array
-    covariance: Array
-    at_bound: Array
-    undetermined: Array
-    fixed: Array
-    reduced_chi_square: Array
-    dof: Array
-    n_points: Array
+    stderr: Any
+    covariance: Any
+    at_bound: Any
+    undetermined: Any
+    fixed: Any
+    reduced_chi_square: Any
+    dof: Any
+    n_points: Any
 
 
+@np.errstate(all="ignore")
 def errors_of(
-    conventions: Conventions, scale: Array, solution: Solution, model: Linearized, data: Data
-) -> tuple[Errors, Array]:
-    """The errors, and whether `model` had sound derivatives and gave the solution's value."""
-    x, fun, lower, upper, discrete = solution
-    eps, fixed, solved = float(jnp.finfo(x.dtype).eps), lower == upper, jnp.isfinite(fun)
+    conventions: Conventions, scale: Any, solutions: Solutions, model: Linearized, data: Data
+) -> Errors:
+    """`data` has no predictors, and a leading axis of length 1 wherever the fits share it."""
+    xp = namespace(scale, solutions, model, data)
+    x, fun, lower, upper, discrete = solutions
+    fixed, solved = lower == upper, xp.isfinite(fun)[:, None]
     data, used = prepared(data, x.dtype)
-    columns, rounding, value = _weighted_columns(conventions, scale, model, data, jnp.asarray(used))
-    n_points = used.sum(dtype=jnp.int32)
-    dof = n_points * (columns.shape[1] // len(used)) - (~fixed).sum(dtype=jnp.int32)
-    reduced_chi_square = jnp.where(dof > 0, fun / jnp.maximum(dof, 1), jnp.nan)
+    columns, size = _weighted_columns(conventions, scale, model, data, used)
+    n_points = used.sum(axis=1, dtype=np.int32)
+    dof = n_points * (columns.shape[2] // used.shape[1]) - (~fixed).sum(axis=1, dtype=np.int32)
+    reduced_chi_square = xp.where(dof > 0, fun / xp.maximum(dof, 1).astype(fun.dtype), np.nan)
     absolute = conventions.absolute_sigma or conventions.loss == "poisson"
-    variance = 1 if absolute else reduced_chi_square
-
-    # A few NaN come from 0 * inf, as in the derivative of (x / a)**b at x = 0.
-    varied = ~fixed & ~discrete
-    lacking = varied & (4 * jnp.isnan(columns).sum(axis=1) > n_points)
-    steep = jnp.isinf(columns).any(axis=1)
-    columns = jnp.where(jnp.isfinite(columns), columns, 0)
-    largest = jnp.abs(columns).max(axis=1)
-    width = jnp.where(upper - lower < jnp.inf, upper - lower, jnp.maximum(jnp.abs(x), 1) / eps**0.5)
-    effective = varied & ~lacking & ~steep & (largest * width > rounding) & (model.error < 0.1)
-    unit = jnp.where(effective, largest, 1)
-    columns = jnp.where(effective[:, None], columns / unit[:, None], 0)
-    tolerance = jnp.maximum(eps**0.75, 10 * jnp.where(effective, model.error, 0).max())
-    inverse, dependent = _inverse_of_gram(columns, tolerance)
-    deviation = jnp.sqrt(variance) / unit
-    stderr = jnp.sqrt(jnp.diagonal(inverse)) * deviation
-
-    singular = varied & ~(effective & ~dependent & (stderr < jnp.inf))
-    vague = singular | (varied & (stderr > upper - lower))
-    near = jnp.where(vague, 0, jnp.maximum(_ON_BOUND * stderr, rounding / unit))
-    gap = jnp.minimum(x - lower, upper - x)
-    at_bound = varied & solved & (gap <= jnp.maximum(near, 8 * eps * jnp.abs(x)))
-
-    # Later cases take precedence, in a parameter's error and in its row and column.
-    covariance = inverse * deviation[:, None] * deviation[None]
-    for case, filler in ((singular, jnp.inf), (at_bound | discrete, jnp.nan), (fixed, 0)):
-        stderr = jnp.where(case, filler, stderr)
-        covariance = jnp.where(case[:, None] | case[None], filler, covariance)
-    errors = Errors(
-        stderr=jnp.where(solved, stderr, jnp.nan),
-        covariance=jnp.where(solved, covariance, jnp.nan),
-        at_bound=at_bound,
-        undetermined=jnp.where(solved, vague & ~(steep & at_bound), ~fixed),
-        fixed=fixed,
-        reduced_chi_square=reduced_chi_square,
-        dof=dof,
-        n_points=n_points,
+    variance = xp.ones_like(fun) if absolute else reduced_chi_square
+    covariance, stderr, singular, rough, blur = _spread(
+        solutions, columns, model.error, size[:, None], variance[:, None]
     )
-    same = jnp.abs(jnp.sqrt(value) - jnp.sqrt(fun)) <= 1e-3 * jnp.sqrt(fun) + 1e3 * rounding
-    return errors, ~solved | (same & ~(lacking & ~at_bound).any())
+
+    vague = singular | (solutions.varied & (stderr > upper - lower))
+    near = xp.where(vague, 0, xp.maximum(_ON_BOUND * stderr, blur))
+    near = xp.maximum(near, 8 * float(np.finfo(x.dtype).eps) * abs(x))
+    at_bound = solutions.varied & solved & (xp.minimum(x - lower, upper - x) <= near)
+    # Later cases take precedence, in a parameter's error and in its row and column.
+    cases = (singular, np.inf), (at_bound | discrete, np.nan), (fixed, 0), (~solved, np.nan)
+    for case, filler in cases:
+        if xp is not np or case.any():
+            stderr = xp.where(case, filler, stderr)
+            covariance = xp.where(case[:, :, None] | case[:, None], filler, covariance)
+    undetermined = xp.where(solved, vague & ~(rough & at_bound), ~fixed)
+    return Errors(
+        stderr, covariance, at_bound, undetermined, fixed, reduced_chi_square, dof, n_points
+    )
 
 
 def _weighted_columns(
-    conventions: Conventions, scale: Array, model: Linearized, data: Data, used: Array
-) -> tuple[Array, Array, Array]:
-    """A square root of the information matrix, the residuals' rounding error, and their sum."""
-    poisson, loss = conventions.loss == "poisson", LOSSES.get(conventions.loss)
-    residuals = jnp.asarray(residuals_of(model.curve, data, used, conventions.loss))
-    rows = jnp.where(used[None], jnp.concatenate([model.columns, data.y[None]]), 0)
-    if poisson:
-        rows /= jnp.sqrt(jnp.where(used, positive(model.curve), 1))[None]
-    rows = real_parts(jnp.asarray(weighted(rows, data, used)), 1)
-    rounding = 4 * jnp.finfo(rows.dtype).eps * jnp.linalg.norm(rows[-1])
-    squares = real_parts(residuals, 0) ** 2
-    if loss is None:
-        return rows[:-1], rounding, squares.sum()
-    # The loss's curvature, rho' + 2 z rho'', where it is positive (Triggs and others, 2000).
-    z = jnp.maximum(squares / scale**2, jnp.finfo(rows.dtype).eps)
-    (share, slope), (_, bend) = jax.jvp(lambda z: loss(z, jnp), (z,), (z,))
-    weights = jnp.sqrt(jnp.maximum(slope + 2 * bend, jnp.finfo(rows.dtype).eps))
-    return rows[:-1] * weights[None], rounding, (squares * share).sum()
+    conventions: Conventions, scale: Any, model: Linearized, data: Data, used: Array
+) -> tuple[Array, Array]:
+    """A square root of the information matrix, and the length of the data in its units."""
+    xp = namespace(scale, model, data)
+
+    def in_errors(rows: Any) -> Any:
+        if conventions.loss == "poisson":
+            rows = rows / xp.sqrt(xp.where(used, positive(model.curve), 1))[:, None]
+        if data.sigma is not None or data.whitener is not None:
+            rows = weighted(rows, data, used)
+        return real_parts(rows.astype(xp.result_type(rows, model.curve, data.y), copy=False), 2)
+
+    columns = in_errors(model.columns)
+    size = xp.linalg.norm(in_errors(xp.where(used, data.y, 0)[:, None])[:, 0], axis=1)
+    if conventions.loss not in _CURVATURES:
+        return columns, size
+    residuals = in_errors(xp.where(used, model.curve - data.y, 0)[:, None])
+    curvature = _CURVATURES[conventions.loss]((residuals / scale) ** 2).astype(columns.dtype)
+    return columns * xp.sqrt(xp.fmax(curvature, np.finfo(columns.dtype).eps)), size
 
 
-def _inverse_of_gram(columns: Array, tolerance: Array) -> tuple[Array, Array]:
+def _spread(
+    solutions: Solutions, columns: Any, error: Any, size: Any, variance: Any
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The covariance and errors; which have none, and a rough derivative; and their rounding."""
+    xp, x, varied = namespace(solutions, columns, size), solutions.x, solutions.varied
+    eps, width = float(np.finfo(x.dtype).eps), solutions.upper - solutions.lower
+    span = xp.where(width < np.inf, width, xp.maximum(abs(x), 1))
+    largest = xp.where(varied, abs(columns).max(axis=2), 0)
+    # One derivative that cannot be had leaves every error unknown, as they all depend on it.
+    known = xp.isfinite(largest).all(axis=1, keepdims=True)
+    # Data that are all 0 have no size to round at, so that of the model's range stands in.
+    size = xp.where(size > 0, size, (largest * span).max(axis=1, keepdims=True))
+    rounding = 4 * eps * size
+    effective = known & (largest * xp.where(width < np.inf, span, span / eps**0.5) > rounding)
+    rough, unit = effective & (error > _ROUGH), xp.where(effective, largest, 1)
+    columns = columns / unit[:, :, None]
+    if xp is not np or not effective.all():
+        columns = xp.where(effective[:, :, None], columns, 0)
+    tolerance = xp.clip(10 * xp.where(effective & ~rough, error, 0).max(axis=1), eps**0.75, 1e-3)
+    inverse, dependent = _inverse_of_gram(columns, effective, tolerance[:, None])
+    root = xp.sqrt(xp.diagonal(inverse, axis1=1, axis2=2))
+    deviation = xp.sqrt(variance) / unit
+    stderr = root * deviation
+
+    # An exact fit has errors of 0, even for a parameter that acts only through a rounding error.
+    exact = xp.sqrt(solutions.fun)[:, None] <= eps ** (2 / 3) * size
+    least = root * xp.maximum(xp.sqrt(solutions.fun)[:, None], rounding) / unit
+    lost = exact & (least > xp.maximum(0.01 * abs(x), eps ** (1 / 3) * span))
+    singular = varied & ~(effective & ~rough & ~dependent & ~lost & (stderr < np.inf))
+    covariance = inverse * deviation[:, :, None] * deviation[:, None]
+    return covariance, stderr, singular, rough, rounding / unit
+
+
+def _inverse_of_gram(columns: Any, effective: Any, tolerance: Any) -> tuple[Array, Array]:
     """The pseudoinverse of A'A, and the columns of A that others can stand in for."""
-    d = len(columns)
-    triangle = linear.compress(columns, d)
-    lengths = jnp.linalg.norm(triangle, axis=1)
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    vectors, values, _ = jnp.linalg.svd(triangle / lengths[:, None], full_matrices=False)
-    null = (values <= tolerance)[None]
-    factor = jnp.where(null, 0, vectors / jnp.where(null, 1, values[None])) / lengths[:, None]
-    inverse = jnp.matmul(factor, factor.T, precision="highest")
-    return inverse, jnp.where(null, vectors**2, 0).sum(axis=1) > tolerance
+    if namespace(columns, tolerance) is not np:
+        return _inverse_by_factors(columns, effective, tolerance)
+    # The normal equations take a fifth of the time, and serve all but ill-conditioned fits.
+    wide, d = columns.astype(float, copy=False), columns.shape[1]
+    gram = wide @ wide.transpose(0, 2, 1)
+    squares = np.where(effective, np.diagonal(gram, axis1=1, axis2=2), 1)
+    gram[:, range(d), range(d)] = squares * (1 + 4 * d * np.finfo(float).eps)
+    try:
+        inverse = np.linalg.inv(gram)
+    except np.linalg.LinAlgError:
+        return _inverse_by_factors(columns, effective, tolerance)
+    inflation = abs(np.diagonal(inverse, axis1=1, axis2=2) * squares).sum(axis=1)
+    hard = ~(inflation < np.minimum(_MILD_INFLATION, tolerance[:, 0] ** -2))
+    inverse, dependent = (inverse + inverse.transpose(0, 2, 1)) / 2, np.zeros_like(effective)
+    if hard.any():
+        found = _inverse_by_factors(columns[hard], effective[hard], tolerance[hard])
+        inverse[hard], dependent[hard] = found
+    return inverse.astype(columns.dtype, copy=False), dependent
+
+
+def _inverse_by_factors(columns: Any, effective: Any, tolerance: Any) -> tuple[Array, Array]:
+    xp, d = namespace(columns, tolerance), columns.shape[1]
+    # An idle column gets a row of its own. Equal singular values would have no derivative.
+    idle = xp.where(effective[:, None], 0, np.diag(np.linspace(1, 2, d, dtype=columns.dtype))[None])
+    lengths = xp.sqrt(xp.where(effective, (columns**2).sum(axis=2), 1))[:, :, None]
+    triangle = xp.linalg.qr(xp.concatenate([columns / lengths, idle], axis=2).mT, mode="r")
+    vectors, values, _ = xp.linalg.svd(triangle.mT, full_matrices=False)
+    null = (values <= tolerance)[:, None]
+    factor = xp.where(null, 0, vectors / xp.where(null, 1, values[:, None])) / lengths
+    return factor @ factor.mT, xp.where(null, vectors**2, 0).sum(axis=2) > tolerance

@@ -7,13 +7,12 @@ import functools
 import math
 import operator
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import KeyPath
 
 from jswarm.core import checks
 from jswarm.core.arrays import EitherArray
@@ -33,6 +32,10 @@ class Data(NamedTuple):
     sigma: Any = None  # (n,) or (1,)
     omitted: Any = None  # (n,), the points whose predictors are missing
     whitener: Any = None  # (n, n), the inverse Cholesky factor of a covariance matrix
+
+    @property
+    def n(self) -> int:
+        return rows_of(self.y, ...).shape[-1]
 
     def used(self) -> Array:
         """The points that count. Leading axes are kept."""
@@ -139,39 +142,6 @@ def _holds_several(items: list | tuple) -> bool:
     return len(shapes) > 1 or (isinstance(items, tuple) and any(shapes))
 
 
-def readings(x: object, shape: tuple[int, ...]) -> Iterator[Any]:
-    """The ways to share the predictors among the fits of a ydata of this shape, likeliest first.
-
-    With three fits, a (3, n) array may be one predictor for each, or three for all.
-    """
-    batch = shape[:-1]
-
-    def leading(array: Array) -> Array | None:
-        is_own = array.shape[: len(batch)] == batch and array.shape != shape[-1:]
-        return array if is_own else None
-
-    def broadcast(array: Array) -> Array | None:
-        fits = array.ndim > 1 and array.shape[-1] == shape[-1] and _broadcasts(array.shape, shape)
-        return namespace(array).broadcast_to(array, shape) if fits else None
-
-    def read(own: Callable[[Array], Array | None]) -> Any:
-        def leaf(path: KeyPath, item: Any) -> Any:
-            rows = own(item) if batch and isinstance(item, Array) else None
-            rows = item.values if isinstance(item, Each) else rows
-            name = "xdata" + jax.tree_util.keystr(path)
-            return item if rows is None else by_fit(name, rows, batch)
-
-        return jax.tree.map_with_path(leaf, x)
-
-    seen = []
-    for own in (leading, lambda array: None, broadcast):
-        reading = read(own)
-        marks = [isinstance(leaf, Each) for leaf in jax.tree.leaves(reading)]
-        if marks not in seen:
-            seen.append(marks)
-            yield reading
-
-
 def assemble(x: object, y: Array, sigma: object) -> Data:
     """The data, given a reading of the predictors."""
     batch, n = y.shape[:-1], y.shape[-1]
@@ -182,7 +152,7 @@ def assemble(x: object, y: Array, sigma: object) -> Data:
     sigma = numbers("sigma", sigma.values if isinstance(sigma, Each) else sigma)
     if sigma.dtype.kind in "bc":
         raise TypeError(f"sigma must hold real numbers, not values of type {sigma.dtype}")
-    if not _broadcasts(sigma.shape, y.shape):
+    if not broadcasts(sigma.shape, y.shape):
         if sigma.shape == (n, n):
             return data._replace(whitener=_whitener(sigma, data))
         raise ValueError(
@@ -231,7 +201,7 @@ def _whole(data: Data) -> dict[str, Any]:
     return {name: rows_of(getattr(data, name), ...) for name in ("y", "sigma", "omitted")}
 
 
-def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     pairs = zip(shape[::-1], to[::-1], strict=False)
     return len(shape) <= len(to) and all(length in (1, other) for length, other in pairs)
 

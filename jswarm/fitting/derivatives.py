@@ -1,89 +1,153 @@
-"""The derivatives of a model's curve at the fitted parameters, as accurately as they can be had."""
+"""Derivatives of a model's curve by differences, as accurately as they can be had."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jswarm.core import table
-from jswarm.core.tracing import precision
-from jswarm.evaluation.functions import BadReturnError
+from jswarm.core.tracing import namespace, precision
 from jswarm.fitting import data
+from jswarm.fitting.covariance import Linearized, Solutions
 from jswarm.fitting.data import Array
 from jswarm.fitting.model import Model, in_precision
 
-_MOST_STEP_SIZES = 8
+# The (k, n) curves of k fits, given by their indices, at (k, d) parameters.
+Curves = Callable[[Array, Array], Array]
+
+_ADAPTED_STEPS = 8
 _GOOD_ENOUGH = 100  # times the least error that differences can have
+# Noise in a model passes for curvature, and drives the step down. So longer ones are tried too.
+_LADDER = np.array([1e-1, 1e-2, 1e-3, 1e-4])
 
 
-def traced_columns(curve: Callable[[Array], Array], x: Array) -> Array:
-    """The (d, n) derivatives. A `custom_vjp` has no forward mode."""
-    try:
-        return jax.jacfwd(curve)(x).T
-    except BadReturnError:
-        raise
-    except Exception:
-        columns = jax.jacrev(lambda x: curve(x).real)(x).T
-        if np.issubdtype(jax.eval_shape(curve, x).dtype, np.complexfloating):
-            return columns + 1j * jax.jacrev(lambda x: curve(x).imag)(x).T
-        return columns
+class _Slopes(NamedTuple):
+    """The search for k derivatives, each of one fit's curve in one parameter."""
+
+    fit: Any
+    moves: Any  # (k, d), which marks the parameter
+    lower: Any
+    upper: Any
+    step: Any
+    best: Any  # (k, n)
+    error: Any  # relative; 0 for a derivative that is not wanted
 
 
+@np.errstate(all="ignore")
+def completed(curves: Curves, solutions: Solutions, curve: Any, columns: Any) -> Linearized:
+    """The (m, d, n) derivatives, with differences in place of any that are not finite."""
+    xp, x = namespace(solutions, curve, columns), solutions.x
+    if xp is np and np.isfinite(columns.sum()):
+        return Linearized(curve, columns, np.zeros_like(x))
+    lacking = ~xp.isfinite(columns)
+    wanted = lacking.any(axis=2) & solutions.varied & xp.isfinite(solutions.fun)[:, None]
+    found, error = _differences(curves, x, curve, solutions.lower, solutions.upper, wanted)
+    columns = xp.where(lacking, found, columns)
+    share = abs(xp.where(lacking, found, 0)).max(axis=2) / abs(columns).max(axis=2)
+    return Linearized(curve, columns, xp.where(share > 0, error * share, 0))
+
+
+@np.errstate(all="ignore")
 def differenced_columns(
-    curve: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    curve: Callable[[np.ndarray], np.ndarray], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (d, n) derivatives from points within the bounds, and each one's relative error."""
-    centre = curve(x)
-    columns, errors = np.zeros((len(x), len(centre)), centre.dtype), np.zeros_like(x)
-    for index in np.flatnonzero(lower < upper).tolist():
+    """One curve's (d, n) derivatives from points within the bounds, and their relative errors."""
 
-        def change(value: float, index: int = index) -> np.ndarray:
-            return curve(np.where(np.arange(len(x)) == index, value, x).astype(x.dtype)) - centre
+    def curves(fits: Any, points: Any) -> np.ndarray:
+        return np.array([curve(point) for point in points])
 
-        with np.errstate(all="ignore"):
-            rounding = np.finfo(x.dtype).eps * np.linalg.norm(centre)
-            found = _derivative(change, x[index], lower[index], upper[index], rounding)
-        columns[index], errors[index] = found
-    return columns, errors
+    rows = (row[None] for row in (x, curve(x), lower, upper, lower < upper))
+    columns, errors = _differences(curves, *rows)
+    return columns[0], errors[0]
 
 
-def _derivative(
-    change: Callable[[float], np.ndarray], x: Any, lower: float, upper: float, rounding: float
-) -> tuple[np.ndarray | float, float]:
-    """The slope of a parabola through three points, whose spacing is adjusted to the function.
+def _differences(
+    curves: Curves, x: Any, centre: Any, lower: Any, upper: Any, wanted: Any
+) -> tuple[Any, Any]:
+    """A derivative is NaN if the model is not finite on either side, and 0 if it is not wanted."""
+    xp, (m, d) = namespace(x, centre, lower, upper, wanted), x.shape
+    if xp is not np:
+        x, centre, lower, upper = jax.lax.stop_gradient((x, centre, lower, upper))
+    eps, wanted = float(np.finfo(x.dtype).eps), wanted.ravel()
+    slopes = _Slopes(
+        fit=xp.repeat(xp.arange(m), d),
+        moves=xp.tile(xp.eye(d, dtype=bool), (m, 1)),
+        lower=lower.flatten(),
+        upper=upper.flatten(),
+        step=(eps ** (1 / 3) * _scale(x, lower, upper)).ravel(),
+        best=xp.where(wanted[:, None], np.nan, xp.zeros((m * d, centre.shape[1]), centre.dtype)),
+        error=xp.where(wanted, np.inf, xp.zeros(m * d, x.dtype)),
+    )
+    refined = functools.partial(_refined, curves, x, centre)
+
+    def unsettled(attempt: Any, slopes: _Slopes) -> Array:
+        enough = _GOOD_ENOUGH * eps ** (2 / 3)
+        enough = xp.where(attempt < _ADAPTED_STEPS, enough, max(enough, 1e-6))
+        return (slopes.error > enough) & (attempt < _ADAPTED_STEPS + len(_LADDER))
+
+    if xp is np:
+        attempt = 0
+        while (rows := unsettled(attempt, slopes)).any():
+            better = refined(attempt, _Slopes(*(part[rows] for part in slopes)))
+            for part, values in zip(slopes, better, strict=True):
+                part[rows] = values
+            attempt += 1
+    else:
+        _, slopes = jax.lax.while_loop(
+            lambda state: unsettled(*state).any(),
+            lambda state: (state[0] + 1, refined(*state)),
+            (0, slopes),
+        )
+    return slopes.best.reshape(m, d, -1), slopes.error.reshape(m, d)
+
+
+def _scale(x: Any, lower: Any, upper: Any) -> Any:
+    xp = namespace(x, lower, upper)
+    return xp.where(x == 0, xp.minimum(upper - lower, 1), abs(x))
+
+
+def _refined(curves: Curves, points: Any, centre: Any, attempt: Any, slopes: _Slopes) -> _Slopes:
+    """The slope of a parabola through three points, and a spacing that suits the function better.
 
     Neither the size of x nor its bounds tell how fast the function bends. The second difference
     does, and the step balances that against rounding (Gill, Murray, Saunders and Wright, 1983).
     """
-    eps = np.finfo(x.dtype).eps
-    longest = min(max(x - lower, upper - x) / 2, 1e6 * max(abs(x), 1))
-    step = eps ** (1 / 3) * (abs(x) or min(longest, 1))
-    best: tuple[np.ndarray | float, float] = 0.0, 1.0
-    for _ in range(_MOST_STEP_SIZES):
-        step = x.dtype.type(min(max(step, 4 * eps * abs(x)), longest))
-        if lower <= x - step and x + step <= upper:
-            near, far = x + step, x - step
-        else:
-            step *= 1 if upper - x >= x - lower else -1
-            near, far = x + step, np.clip(x + 2 * step, lower, upper)
-        first, second = change(near) / (near - x), change(far) / (far - x)
-        slope = first + (first - second) * ((near - x) / (far - near))
-        size, step = np.maximum(np.linalg.norm(first), np.linalg.norm(second)), abs(step)
-        noise = rounding / (size * step) if size else np.inf
-        truncation = (np.linalg.norm(first - second) / size) ** 2 if size else 0.0
-        if noise + truncation < best[1]:
-            best = slope, noise + truncation
-        if best[1] < _GOOD_ENOUGH * eps ** (2 / 3):
-            break
-        if noise >= 0.1:
-            step *= 1e6
-        else:
-            step *= np.clip(np.nan_to_num(np.cbrt(noise / truncation), nan=0), 1e-3, 1e4)
-    return best
+    fit, moves, lower, upper, step, best, error = slopes
+    xp, points, centre = namespace(slopes), points[fit], centre[fit]
+    x, eps = xp.where(moves, points, 0).sum(axis=1), float(np.finfo(points.dtype).eps)
+    rung = xp.asarray(_LADDER, x.dtype)[xp.maximum(attempt - _ADAPTED_STEPS, 0)]
+    step = xp.where(attempt < _ADAPTED_STEPS, step, rung * _scale(x, lower, upper))
+    longest = xp.minimum(xp.maximum(x - lower, upper - x) / 2, 1e6 * xp.maximum(abs(x), 1))
+    step = xp.minimum(xp.maximum(step, 4 * eps * abs(x)), longest)
+    central = (lower <= x - step) & (x + step <= upper)
+    signed = xp.where(central | (upper - x >= x - lower), step, -step)
+    near, far = x + signed, xp.where(central, x - step, xp.clip(x + 2 * signed, lower, upper))
+    first, second = (
+        (curves(fit, xp.where(moves, to[:, None], points)) - centre) / (to - x)[:, None]
+        for to in (near, far)
+    )
+    slope = first + (first - second) * ((near - x) / (far - near))[:, None]
+
+    length = functools.partial(xp.linalg.norm, axis=1)
+    above, below = length(first), length(second)
+    size = xp.maximum(above, below)
+    noise = xp.where(size == 0, np.inf, eps * length(centre) / (size * step))
+    truncation = xp.where(size == 0, 0, (length(first - second) / size) ** 2)
+    unseen = noise >= 0.1
+    better = ~unseen & (noise + truncation < error)
+    best = xp.where((unseen & (error == np.inf))[:, None], 0, best)
+    best, error = (
+        xp.where(better[:, None], slope, best),
+        xp.where(better, noise + truncation, error),
+    )
+    factor = xp.clip(xp.nan_to_num(xp.cbrt(noise / truncation), nan=0), 1e-3, 1e4)
+    # Where the model's domain ends on one side, the other side serves.
+    edge = central & (xp.isfinite(above) != xp.isfinite(below))
+    lower = xp.where(edge & xp.isfinite(above), x, lower)
+    upper = xp.where(edge & xp.isfinite(below), x, upper)
+    return _Slopes(fit, moves, lower, upper, step * xp.where(unseen, 1e6, factor), best, error)
 
 
 def curve_and_error(
@@ -107,8 +171,9 @@ def curve_and_error(
     reach = np.where(variance > 0, np.inf, 0)
     with precision(flat.dtype), np.errstate(all="ignore"):
         values, box = curve(flat), (flat - reach, flat + reach)
-        columns, _ = differenced_columns(lambda flat: curve(flat).ravel(), flat, *box)
+        used = np.isfinite(values)
+        columns, _ = differenced_columns(lambda x: np.where(used, curve(x), 0).ravel(), flat, *box)
     known = np.where(np.isfinite(covariance), covariance, 0)
     error = np.sqrt(np.maximum(np.einsum("in,ij,jn->n", columns.conj(), known, columns).real, 0))
     error[columns[variance == np.inf].any(axis=0)] = np.inf
-    return values, error.reshape(values.shape)
+    return values, np.where(used, error.reshape(values.shape), np.nan)

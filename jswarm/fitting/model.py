@@ -126,18 +126,19 @@ def in_precision(tree: Any, dtype: np.dtype) -> Any:
 
 
 def weighted(values: Array, data: Data, used: Array) -> Array:
-    """Values in units of the errors, along their last axis."""
+    """Values in units of the errors, along their last axis. Axes of fits lead those of both."""
     xp = namespace(values, data)
     if data.whitener is not None:
         product = np.matmul if xp is np else lambda a, b: jnp.matmul(a, b, precision="highest")
-        values = product(values, data.whitener.T)
-    return values * _weights(data, used).reshape((1,) * (values.ndim - 1) + (-1,))
+        values = product(values, data.whitener.mT)
+    between = (1,) * (values.ndim - used.ndim)
+    return values * _weights(data, used).reshape(*used.shape[:-1], *between, -1)
 
 
 def _weights(data: Data, used: Array) -> Array:
     xp = namespace(data)
-    sigma = xp.ones(1, data.y.real.dtype) if data.sigma is None else data.sigma
-    return xp.where((sigma > 0) & used.any(), 1 / sigma, np.nan)
+    sigma = xp.ones((1,) * used.ndim, data.y.real.dtype) if data.sigma is None else data.sigma
+    return xp.where((sigma > 0) & used.any(axis=-1, keepdims=True), 1 / sigma, np.nan)
 
 
 def positive(mean: Array) -> Array:

@@ -1,5 +1,8 @@
 """Parameters and their errors, against SciPy, closed forms and simulation."""
 
+import functools
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jswarm
-from jswarm import Status, curve_fit
+from jswarm import Each, Status, curve_fit
 from jswarm.fitting.derivatives import curve_and_error, differenced_columns
 from jswarm.fitting.local import LocalFit
 from tests.fitting.decay import NAMED, PAIRS, TIMES, TRUTH, decay, numpy_decay, signals, slopes
@@ -255,3 +258,70 @@ def test_float32_and_logarithmic_bounds():
     assert fit.info["covariance"].dtype == fit.x.dtype == np.float32
     assert_allclose(fit.x, best, rtol=1e-3)
     assert_allclose(fit.info["covariance"], covariance, rtol=1e-2)
+
+
+# Each has a point where autodiff meets 0 * inf. `xp` is NumPy or jax.numpy.
+EDGES = {
+    "stretched": (lambda xp, t, a, b, c: a * xp.exp(-((t / b) ** c)), [2, 4, 0.5]),
+    "hill": (lambda xp, t, a, b, c: a / (1 + (t / b) ** c), [2, 1.5, 0.7]),
+    "root": (lambda xp, t, a, b, c: a + xp.sqrt(b * t + c * t**2), [1, 2, 0.5]),
+    "logarithm": (lambda xp, t, a, b, c: a + xp.exp(c * xp.log(b * t)), [1, 2, 0.6]),
+    "far edge": (lambda xp, t, a, b, c: a + (b * (5 - t)) ** c, [1, 2, 0.4]),
+    "onset": (lambda xp, t, a, b, c: a + c * xp.sqrt(xp.maximum(t - b, 0)), [1, 1.12, 2]),
+}
+
+
+def errors_at(function, x, y, host):
+    """The errors alone, as searching would compile the method for each model."""
+    bounds = [(0.05, 9)] * 3
+    options = {"x0": Each(x), "max_evals": 1, "method": jswarm.Swarm(particles=5), "host": host}
+    with warnings.catch_warnings(action="ignore"):
+        return curve_fit(function, TIMES, y, bounds, seed=0, **options).info["stderr"]
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("name", EDGES)
+def test_errors_are_scipys_at_the_edges_of_a_models_domain(name, host):
+    formula, truth = EDGES[name]
+    random, plain = np.random.default_rng(len(name)), functools.partial(formula, np)
+    with np.errstate(divide="ignore"):
+        truths = truth * random.uniform(0.97, 1.03, (6, 3))
+        y = np.array([plain(TIMES, *x) for x in truths]) + random.normal(0, 0.02, (6, 30))
+        pairs = [optimize.curve_fit(plain, TIMES, row, truth) for row in y]
+        x, covariances = map(np.array, zip(*pairs, strict=True))
+        found = errors_at(functools.partial(formula, np if host else jnp), x, y, host)
+    assert_allclose(found, np.diagonal(covariances, axis1=1, axis2=2) ** 0.5, rtol=2e-3)
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("level", [0.0, 2.0])
+def test_an_exact_fit_does_not_determine_a_rate_that_has_no_effect(level, host):
+    bounds = [(-10, 10), (0.1, 20), (-1, 4)]
+    model, y = numpy_decay if host else decay, np.full(30, level)
+    fit = curve_fit(model, TIMES, y, bounds, host=host, seed=0)
+    assert fit.info["undetermined"][1]
+    assert not fit.info["stderr"][1] < np.inf
+
+
+def test_an_exact_fit_determines_a_parameter_of_zero():
+    fit = on_host(numpy_decay, TIMES, numpy_decay(TIMES, 3, 0.7, 0), PAIRS)
+    assert not fit.info["undetermined"].any()
+    assert (fit.info["stderr"] < 1e-8).all()
+
+
+def test_a_derivative_that_cannot_be_had_leaves_the_errors_unknown():
+    def whole_rates(t, height, rate, offset):
+        return numpy_decay(t, height, rate if rate == 1 else np.nan, offset)
+
+    fit = on_host(whole_rates, TIMES, signals(), PAIRS, x0=[3, 1, 0.5], max_evals=1)
+    assert fit.info["undetermined"].all()
+    assert np.isinf(fit.info["stderr"]).all()
+
+
+@pytest.mark.parametrize("coarse", [np.float32, functools.partial(np.round, decimals=4)])
+def test_differences_step_over_a_models_own_rounding(coarse):
+    endless = np.full(3, np.inf)
+    columns, _ = differenced_columns(
+        lambda x: coarse(numpy_decay(TIMES, *x)).astype(float), TRUTH, -endless, endless
+    )
+    assert_allclose(columns, slopes(TIMES, *TRUTH).T, atol=0.02)

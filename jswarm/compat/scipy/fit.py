@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize
@@ -18,7 +17,7 @@ from jswarm.core import checks
 from jswarm.core.status import Status
 from jswarm.core.tracing import precision
 from jswarm.evaluation.functions import checked_array
-from jswarm.fitting.covariance import Conventions, Linearized, Solution, errors_of
+from jswarm.fitting.covariance import Conventions, Linearized, Solutions, errors_of
 from jswarm.fitting.data import Data
 from jswarm.fitting.derivatives import differenced_columns
 from jswarm.fitting.local import LocalFit
@@ -32,7 +31,6 @@ _TUNING = (
 # either order, the user expects the one near p0.
 _CLEARLY = 1e-6
 _AGREEMENT = 3
-_errors_of = jax.jit(errors_of, static_argnums=0)
 
 
 def curve_fit(
@@ -260,10 +258,14 @@ def _covariance(
 ) -> np.ndarray:
     """It ignores the bounds, as SciPy gives a parameter on one an error like any other."""
     endless = np.full(len(fit.x), np.inf)
-    solution = Solution(fit.x, fit.fun, -endless, endless, endless < 0)  # type: ignore[arg-type]
+    solution = fit.x, fit.fun, -endless, endless, endless < 0
+    solutions, at = (
+        kind(*(a[None] for a in one)) for kind, one in ((Solutions, solution), (Linearized, at))
+    )
     data = Data(None, np.broadcast_to(model.weighted_y, at.curve.shape))
-    errors, _ = _errors_of(Conventions(misfit.loss, absolute), misfit.scale, solution, at, data)
-    covariance = np.array(errors.covariance)
+    covariance = errors_of(
+        Conventions(misfit.loss, absolute), misfit.scale, solutions, at, data
+    ).covariance[0]
     if not np.isfinite(covariance).all():
         checks.warn("Covariance of the parameters could not be estimated", optimize.OptimizeWarning)
         covariance[:] = np.inf
