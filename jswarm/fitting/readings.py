@@ -20,7 +20,7 @@ def reading_for(
     model: Model, x: object, shape: tuple[int, ...], space: Space, dtype: np.dtype
 ) -> Any:
     """The way to share the predictors under which the model gives a value for each point."""
-    first, *others = _readings(x, shape)
+    first, *others = readings(x, shape)
     if not others:
         return first
     found = []
@@ -56,7 +56,7 @@ def _curve_shape(model: Model, x: object, space: Space) -> tuple[int, ...] | Non
     return None
 
 
-def _readings(x: object, shape: tuple[int, ...]) -> Iterator[Any]:
+def readings(x: object, shape: tuple[int, ...]) -> Iterator[Any]:
     """The ways to share the predictors among the fits of a ydata of this shape, likeliest first.
 
     With three fits, a (3, n) array may be one predictor for each, or three for all.

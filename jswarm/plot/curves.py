@@ -12,6 +12,7 @@ from jswarm.core import checks, labels
 from jswarm.core.result import Result
 from jswarm.fitting import data, frames
 from jswarm.fitting.derivatives import curve_and_error
+from jswarm.fitting.readings import readings
 from jswarm.plot import canvas, reading
 
 if TYPE_CHECKING:
@@ -155,7 +156,7 @@ def _one_fit(
     """A fit's own data, read as `curve_fit` reads them, and the curve and its error there."""
     row = np.ravel_multi_index(place, observed.shape[:-1]) if place else ...
     failures = []
-    for x in data.readings(data.predictors(xdata), observed.shape):
+    for x in readings(data.predictors(xdata), observed.shape):
         one = data.assemble(data.rows_of(x, row), observed[place], None)
         try:
             curve, error = curve_and_error(model, one.x, *estimate)
