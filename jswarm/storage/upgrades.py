@@ -71,7 +71,7 @@ def _to_mcs_2(saved: Arrays, fresh: Arrays) -> Arrays:
 # By the class name of the method's options. "local" is what any method keeps under `SEARCH`.
 UPGRADES: dict[str, list[Upgrade]] = {
     "local": [],
-    "Auto": [renamed({"window": "sampling_box"}), restart],
+    "Auto": [renamed({"window": "sampling_box"}), restart, restart],
     "MCS": [_to_mcs_2],
     "Multistart": [],
     "Swarm": [],

@@ -17,17 +17,18 @@ from jswarm.core import arrays, units
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.methods.auto import consensus, minima
+from jswarm.methods.auto.codes import Origin, Step
 from jswarm.methods.auto.draws import widened
 from jswarm.methods.auto.sampling import first_samples
 from jswarm.methods.auto.stages import Run, Stages
-from jswarm.methods.auto.state import Origin, Start, State, Step
+from jswarm.methods.auto.state import Explorers, Start, State
 
 Tree = TypeVar("Tree")
 
 
 class Settings(NamedTuple):
     agreement: ArrayLike  # 0 for the default
-    shares: ArrayLike  # of a round, by `Kind`
+    shares: ArrayLike  # of a round, as the fields of `Shares`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,11 +39,8 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         return self.stages.phases()
 
     def init(self, problem: ProblemData[Settings]) -> State:
-        spec, lanes, constrained = (
-            self.spec,
-            self.stages.batching.lanes.count,
-            self.spec.n_constraints > 0,
-        )
+        spec, explore, lanes = self.spec, self.stages.exploration, self.stages.batching.lanes.count
+        constrained = spec.n_constraints > 0
         count, zero = self.stages.n_particles, jnp.int32(0)
         starts = problem.starts if spec.n_starts else jnp.zeros((spec.size, 1), spec.dtype)
         particles = admit(spec, problem, widened(starts, count))
@@ -53,6 +51,7 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         return State(
             step=jnp.int32(Step.SAMPLE),
             schedule=schedule,
+            ended=jnp.asarray(False),
             sampling_box=box,
             batches=zero,
             iterations=zero,
@@ -71,14 +70,13 @@ class AutoAlgorithm(Algorithm[State, Settings]):
             consensus=consensus.no_consensus(nowhere._replace(x=nowhere.x * jnp.nan)),
             minima=minima.no_minima(spec),
             support=zero,
-            scanned=zero,
-            population=_zeros(self.stages.exploration.evolution.begin, schedule.length),
-            strategy=_zeros(
-                self.stages.exploration.adaptation.begin,
-                problem.key,
-                nowhere.x,
-                schedule.length,
-                zero,
+            probing=jnp.asarray(False),
+            explorers=Explorers(
+                scanned=zero,
+                population=_zeros(explore.evolution.begin, schedule.length),
+                strategy=_zeros(
+                    explore.adaptation.begin, problem.key, nowhere.x, nowhere.fun, zero
+                ),
             ),
         )
 

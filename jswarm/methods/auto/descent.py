@@ -19,9 +19,9 @@ from jswarm.local.interface import LocalProblem
 from jswarm.local.lanes import Lane, Lanes
 from jswarm.local.needs import each_lane
 from jswarm.methods.auto import consensus, magnitudes, minima, stopping
+from jswarm.methods.auto.codes import SAMPLES, Origin, Step, is_any
 from jswarm.methods.auto.consensus import POPULATION_VOTES
-from jswarm.methods.auto.schedule import Scheduler
-from jswarm.methods.auto.state import Origin, Start, State
+from jswarm.methods.auto.state import State
 
 # Descents are the quickest way to agreement while one in so many finds the best value.
 _SEARCHES_PER_VOTE = 3
@@ -62,7 +62,6 @@ class Stay:
 class Descents:
     spec: ProblemSpec
     lanes: Lanes
-    scheduler: Scheduler
 
     def ask(self, problem: ProblemData, run: RunState[State]) -> Request:
         return self.lanes.ask(problem, run.state.lanes, self.active(run.state))
@@ -81,11 +80,21 @@ class Descents:
         lanes = self.lanes.tell(problem, state.lanes, self.active(state), tolerance, ranked, values)
         return state._replace(lanes=lanes._replace(done=lanes.done | self._arrived(state, lanes)))
 
+    def busy(self, state: State) -> Array:
+        return state.origins != Origin.NONE
+
     def active(self, state: State) -> Array:
-        return (state.origins != Origin.NONE) & ~state.lanes.done
+        return self.busy(state) & ~state.lanes.done
 
     def finished(self, state: State) -> Array:
-        return (state.origins != Origin.NONE) & state.lanes.done
+        return self.busy(state) & state.lanes.done
+
+    def next_step(self, state: State) -> Array:
+        """That of a lone lane, which is busy."""
+        lanes = state.lanes
+        differences = self.lanes.apart and ~self.lanes.wants_trial(lanes)[0]
+        step = jnp.where(differences, Step.DIFFERENCE.code, Step.DESCEND.code)
+        return jnp.where(lanes.done[0], Step.ADVANCE.code, step)
 
     def blank(self, problem: ProblemData, nowhere: Ranked) -> Lane:
         """Lanes of the right shapes."""
@@ -95,19 +104,29 @@ class Descents:
             lambda leaf: jnp.broadcast_to(leaf, (self.lanes.count, *jnp.shape(leaf))), lane
         )
 
-    def begin(self, problem: ProblemData, state: State) -> State:
-        """Give the first free lane the start that is waiting, and the others their full samples."""
+    def launch(self, problem: ProblemData, stats: RunStats, state: State, polishes: Array) -> State:
+        """Start free lanes: from the best point, the start that is waiting, or their samples."""
         samples, waiting, count = state.samples, state.waiting, self.lanes.count
-        free = state.origins == Origin.NONE
+        free = ~self.busy(state) & ~polishes
         takes = free & (np.arange(count) == jnp.argmax(free)) & (waiting.origin != Origin.NONE)
         sampled = free & ~takes & (samples.missing <= 0)
-        points = jax.tree.map(lambda leaf: leaf[..., None], waiting.point)
-        points = ranking.choose(takes, points, samples.best)
+        best, given = jax.tree.map(lambda leaf: leaf[..., None], (stats.best, waiting.point))
+        points = ranking.choose(polishes, best, ranking.choose(takes, given, samples.best))
         origins = jnp.where(takes, waiting.origin, samples.kind)
+        origins = jnp.where(polishes, Origin.POLISH.code, origins)
+        chosen = polishes | takes | sampled
+
+        def begin(point: Ranked, origin: Array, old: Lane, chosen: Array) -> Lane:
+            new = self._begin(problem, point, origin, state.consensus.small)
+            return ranking.choose(chosen, new, old)
+
         spent = ranking.unranked(samples.best.x, self.spec.n_constraints > 0)
-        state = state._replace(
+        rows = points._replace(x=points.x.T)
+        return state._replace(
+            lanes=each_lane(count, begin, rows, origins, state.lanes, chosen),
+            origins=jnp.where(chosen, origins, state.origins),
             waiting=waiting._replace(
-                origin=jnp.where(takes.any(), jnp.int32(Origin.NONE), waiting.origin)
+                origin=jnp.where(takes.any(), Origin.NONE.code, waiting.origin)
             ),
             samples=samples._replace(
                 best=ranking.choose(sampled, spent, samples.best),
@@ -115,23 +134,23 @@ class Descents:
                 number=samples.number + sampled * jnp.int32(count | 1),
             ),
         )
-        return self._launch(problem, state, takes | sampled, Start(points, origins))
 
-    def conclude(self, problem: ProblemData, stats: RunStats, state: State) -> State:
-        """Count the outcome of the first lane that has finished, and free it or polish the best."""
+    def conclude(self, problem: ProblemData, stats: RunStats, state: State) -> tuple[State, Array]:
+        """Count and free the first lane that has finished. Also say which lane is to polish."""
         spec, before = self.spec, state.consensus
         index = jnp.argmax(self.finished(state))
-        this = np.arange(self.lanes.count) == index
+        this = (np.arange(self.lanes.count) == index) & self.finished(state)
+        index = index if self.lanes.count > 1 else 0
         lane, origin = jax.tree.map(lambda leaf: leaf[index], (state.lanes, state.origins))
         outcome, feasible = lane.best, consensus.is_feasible(lane.best)
         converged = lane.minimizer.iterations < self.lanes.max_iterations
         descended = lane.improved & converged
-        sampled, polished = origin <= Origin.ZOOMED, origin == Origin.POLISH
+        sampled, polished = is_any(origin, *SAMPLES), origin == Origin.POLISH
 
         resolution = minima.resolution_at(spec, problem, outcome, before.reference)
         twins = resolution.compare(outcome, state.minima.x, state.minima.fun)[0]
         # Samples alone agree on any plateau, and give up on feasibility too easily.
-        descent = (origin <= Origin.SMALL) & descended & feasible
+        descent = is_any(origin, Origin.UNIFORM, Origin.SMALL) & descended & feasible
         population = POPULATION_VOTES * (origin == Origin.POPULATION).astype(jnp.int32)
         population += POPULATION_VOTES // 2 * (origin == Origin.NEARBY).astype(jnp.int32)
         after, record = consensus.vote(
@@ -139,7 +158,7 @@ class Descents:
         )
         hit = ~polished & (origin != Origin.LOCAL)
         is_minimum = feasible & (
-            descended | ((origin >= Origin.POPULATION) & (origin <= Origin.LOCAL))
+            descended | is_any(origin, Origin.POPULATION, Origin.NEARBY, Origin.LOCAL)
         )
         listed = ranking.choose(
             is_minimum, minima.add(state.minima, outcome, twins, hit), state.minima
@@ -174,45 +193,29 @@ class Descents:
         best = stats.best
         # A best point that no search accounts for was placed by the user, or is a population's.
         stray = ~polished & consensus.beats(best, after.leader, after.resolution)
-        held = (state.origins != Origin.NONE) & ~ranking.precedes(best, _bests(state))
-        polishes = this & (rough | stray) & ~held.any()
-        start = jax.tree.map(lambda leaf: leaf[..., None], Start(best, jnp.int32(Origin.POLISH)))
-        start = jax.tree.map(lambda leaf: jnp.repeat(leaf, self.lanes.count, axis=-1), start)
-        return self._launch(problem, state, polishes, start)
+        held = self.busy(state) & ~ranking.precedes(best, _bests(state))
+        return state, this & (rough | stray) & ~held.any()
 
     def is_sure(self, best: Ranked, state: State) -> Array:
         """Whether no descent in hand is likely to beat the leader."""
-        sure = (state.origins <= Origin.ZOOMED).all() & (state.waiting.origin == Origin.NONE)
+        sure = is_any(state.origins, Origin.NONE, *SAMPLES).all()
+        sure &= state.waiting.origin == Origin.NONE
         if self.lanes.count == 1 and not self.lanes.eager:
             return sure & (state.origins[0] == Origin.NONE)
         # The first to finish are those with the least to do, as on a plateau.
         sure &= 4 * state.searches >= 3 * self.lanes.count
         return sure & ~consensus.beats(best, state.consensus.leader, state.consensus.resolution)
 
-    def _launch(self, problem: ProblemData, state: State, chosen: Array, starts: Start) -> State:
-        def begin(point: Ranked, origin: Array, old: Lane, chosen: Array) -> Lane:
-            local = (origin <= Origin.ZOOMED) | (origin == Origin.POLISH)
-            local |= (origin == Origin.GIVEN) & magnitudes.is_small(self.spec, problem, point.x)
-            local |= state.consensus.small
-            local &= origin != Origin.UNIFORM
-            # Sizes that differ by chance condition so many variables too badly to learn.
-            local &= self.spec.size <= _MOST_SCALED_LOCALLY
-            scale = jnp.where(
-                local,
-                magnitudes.size_at(self.spec, problem, point.x),
-                typical_range(problem, point.x),
-            )
-            balances = local & ((origin <= Origin.ZOOMED) | (origin == Origin.GIVEN))
-            new = self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
-            return ranking.choose(chosen, new, old)
-
-        points = starts.point._replace(x=starts.point.x.T)
-        lanes = each_lane(self.lanes.count, begin, points, starts.origin, state.lanes, chosen)
-        return state._replace(
-            lanes=lanes,
-            origins=jnp.where(chosen, starts.origin, state.origins),
-            support=jnp.where(chosen.any(), 0, state.support),
-        )
+    def _begin(self, problem: ProblemData, point: Ranked, origin: Array, small: Array) -> Lane:
+        """A lane whose steps are in proportion to the box, or else to the point's own values."""
+        spec, x = self.spec, point.x
+        local = small | is_any(origin, Origin.SMALL, Origin.ZOOMED, Origin.POLISH)
+        local |= (origin == Origin.GIVEN) & magnitudes.is_small(spec, problem, x)
+        # Sizes that differ by chance condition so many variables too badly to learn.
+        local &= (origin != Origin.UNIFORM) & (spec.size <= _MOST_SCALED_LOCALLY)
+        scale = jnp.where(local, magnitudes.size_at(spec, problem, x), typical_range(problem, x))
+        balances = local & is_any(origin, *SAMPLES, Origin.GIVEN)
+        return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
 
     def _arrived(self, state: State, lanes: Lane) -> Array:
         """Which lanes have reached the leader, and so need not go on."""

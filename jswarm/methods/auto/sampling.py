@@ -16,11 +16,11 @@ from jswarm.algorithm.steps import RunState, usual_rank
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.needs import each_lane
-from jswarm.methods.auto import draws, epsilon_ranking, magnitudes, probe, stopping
+from jswarm.methods.auto import draws, epsilon_ranking, magnitudes, probe
 from jswarm.methods.auto.batching import Batching
-from jswarm.methods.auto.consensus import agreement
+from jswarm.methods.auto.codes import Kind, Origin
 from jswarm.methods.auto.schedule import Scheduler
-from jswarm.methods.auto.state import Origin, Samples, Start, State, Step, when
+from jswarm.methods.auto.state import Samples, Start, State, either
 
 # The kinds of sample in turn: usually, and once the box has proved far too wide for the leader.
 _TURNS = np.array(
@@ -74,7 +74,7 @@ class Sampling:
         state = run.state
         key = random.fold(problem.key, state.batches)
         return lax.cond(
-            stopping.probing(self.spec, problem, state),
+            state.probing,
             lambda: self._ask_probe(problem, key, state),
             lambda: self._ask_sample(problem, key, run),
         )
@@ -83,9 +83,17 @@ class Sampling:
         self, problem: ProblemData, run: RunState[State], request: Request, values: Evaluation
     ) -> State:
         ranked = usual_rank(problem, run, request.points, values)
-        probing = stopping.probing(self.spec, problem, run.state)
-        state = self._tell_sample(problem, run.state, ranked, values, ~probing)
-        return when(probing, lambda s: self._tell_probe(problem, s, ranked, values.mask), state)
+        probed = self._tell_probe(problem, run.state, ranked, values.mask)
+        return either(run.state.probing, probed, self._tell_sample(run.state, ranked, values))
+
+    def begin(self, state: State) -> State:
+        """Give a sample the length that the schedule allows it, where searches take turns."""
+        if self.batching.shared:
+            return state
+        samples, schedule = state.samples, state.schedule
+        length = schedule.length.astype(jnp.int32)
+        missing = jnp.where(schedule.kind == Kind.SAMPLE, length, samples.missing)
+        return state._replace(samples=samples._replace(missing=missing))
 
     def aimed(self, problem: ProblemData, best: Array, state: State) -> State:
         """Choose the kind and the box of each lane's sample, given the `best` point."""
@@ -127,30 +135,32 @@ class Sampling:
             free = (state.origins == Origin.NONE) & (samples.missing > 0)
             free &= self.scheduler.wants_descents(problem, run.stats, state.schedule)
             quota = max(self.batching.batch // (2 * count), 1)
-            wanted = (free[None] & (row < quota)) | (state.step == Step.SAMPLE)
+            wanted = (free[None] & (row < quota)) | (state.schedule.kind == Kind.SAMPLE)
         return Request(points.reshape(spec.size, -1), wanted.ravel())
 
-    def _tell_sample(
-        self, problem: ProblemData, state: State, ranked: Ranked, values: Evaluation, sampled: Array
-    ) -> State:
-        samples, consensus = state.samples, state.consensus
+    def _tell_sample(self, state: State, ranked: Ranked, values: Evaluation) -> State:
+        samples, consensus, schedule = state.samples, state.consensus, state.schedule
 
         def by_lane(leaf: Array) -> Array:
             return leaf.reshape(*leaf.shape[:-1], self.rows, -1).swapaxes(-1, -2)
 
         best = ranking.best_of_groups(jax.tree.map(by_lane, ranked))
-        drawn = by_lane(values.mask).sum(axis=1, dtype=jnp.int32) * sampled
+        drawn = by_lane(values.mask).sum(axis=1, dtype=jnp.int32)
         uniform = (samples.kind == Origin.UNIFORM) & (drawn > 0)
         reference = jnp.where(uniform, best.fun, jnp.inf).min()
         # Even a failed point is a better start than none.
         better = (drawn > 0) & ~ranking.precedes(samples.best, best)
         typical = epsilon_ranking.typical_violations(values)
         # Populations compare old violations with new, so in shared batches the first units stay.
-        updates = state.batches == 0 if self.batching.shared else uniform.any()
+        first = (schedule.kind == Kind.SAMPLE) & (schedule.rounds + schedule.repeats == 0)
+        updates = first if self.batching.shared else uniform.any()
+        missing = samples.missing - drawn
+        complete = self.batching.shared | (missing <= 0).all()
         return state._replace(
             samples=samples._replace(
-                best=ranking.choose(better, best, samples.best), missing=samples.missing - drawn
+                best=ranking.choose(better, best, samples.best), missing=missing
             ),
+            ended=state.ended | ((schedule.kind == Kind.SAMPLE) & complete),
             typical_violations=jnp.where(updates, typical, state.typical_violations),
             consensus=consensus._replace(
                 reference=jnp.where(reference < jnp.inf, reference, consensus.reference)
@@ -182,5 +192,4 @@ class Sampling:
         return state._replace(
             consensus=consensus,
             waiting=ranking.choose(dipped, Start(dip, jnp.int32(Origin.GIVEN)), state.waiting),
-            support=jnp.where(dipped, 0, agreement(consensus)),
         )

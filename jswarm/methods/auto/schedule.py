@@ -1,22 +1,21 @@
 """Which search comes next, and how much of the budget it may spend.
 
 A run is a series of rounds, each twice as long as the last unless the budget ends it. A round
-takes the kinds of search in the order of `Kind`, and leaves out those that it cannot afford.
+takes each kind of search in turn, and leaves out those that it cannot afford.
 Lengths count the points requested, and are floats so that nothing overflows.
 """
 
 import dataclasses
-import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jswarm.algorithm.stats import RunStats
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.methods.auto import scan
+from jswarm.methods.auto.codes import Kind, is_any
 from jswarm.methods.auto.draws import SAMPLE_SIZE
 
 _FIRST_ROUND = 5000  # for each variable
@@ -36,22 +35,14 @@ _LEAST_EVOLUTION, _LIMIT_OF_LEAST_EVOLUTION = 300, 9000
 _RESERVE, _LIMIT_OF_RESERVE = 0.03, 60
 
 
-class Kind(enum.IntEnum):
-    SAMPLE = 0
-    SCAN = 1
-    REFINE = 2  # the first adaptation around the best point
-    EVOLVE = 3
-    RESTART = 4  # further ones, from anywhere and around the best point in turn
-
-
 class Shares(NamedTuple):
     """The most that each `Kind` may take of a round."""
 
-    sample: ArrayLike = 0.06
-    scan: ArrayLike = 0.25
-    refine: ArrayLike = 1.0
-    evolve: ArrayLike = 0.3
-    restart: ArrayLike = 1.0
+    sample: Any = 0.06
+    scan: Any = 0.25
+    refine: Any = 1.0
+    evolve: Any = 0.3
+    restart: Any = 1.0
 
 
 class Schedule(NamedTuple):
@@ -109,9 +100,8 @@ class Scheduler:
         """Whether the round has room for further descents from samples."""
         whole, spent = schedule.round_length, self.clock(stats) - schedule.round_start
         least = max(_LEAST_SAMPLING, _BATCHES_OF_DESCENTS * self.shared_batch)
-        share = jnp.where(
-            schedule.descents_pay, _MOST_SAMPLING, problem.options.shares[Kind.SAMPLE]
-        )
+        usual = Shares(*problem.options.shares).sample
+        share = jnp.where(schedule.descents_pay, _MOST_SAMPLING, usual)
         return (spent < jnp.maximum(share * whole, least)) & (schedule.idle < _MAX_IDLE)
 
     def following(
@@ -121,29 +111,30 @@ class Scheduler:
         d, dtype, last, now = self.spec.size, self.spec.dtype, schedule.kind, self.clock(stats)
         whole, spent = schedule.round_length, now - schedule.round_start
         reserve = jnp.minimum(_RESERVE * whole, _LIMIT_OF_RESERVE * d)
-        allowed = jnp.minimum(problem.options.shares * whole, whole - spent - reserve)
+        allowed = Shares(*jnp.minimum(problem.options.shares * whole, whole - spent - reserve))
 
         samples = self.wants_descents(problem, stats, schedule) & self.samples_alone
         passes = jnp.where(last == Kind.SCAN, schedule.repeats + 2, 1).astype(dtype)
         least_evolution = min(_LEAST_EVOLUTION * d, _LIMIT_OF_LEAST_EVOLUTION)
         least_evolution = max(least_evolution, _BATCHES_OF_DESCENTS * self.shared_batch)
-        wanted = {
-            Kind.SAMPLE: (last == Kind.SAMPLE) & samples,
-            Kind.SCAN: (last < Kind.SCAN + schedule.improved)
-            & (
-                passes * max(scan.cost(d), len(scan.SPANS) * d * self.shared_batch)
-                <= allowed[Kind.SCAN]
-            ),
-            Kind.REFINE: (last < Kind.REFINE) & ~confirmed & (allowed[Kind.REFINE] > 0),
-            Kind.EVOLVE: (last < Kind.EVOLVE) & (allowed[Kind.EVOLVE] >= least_evolution),
-            Kind.RESTART: allowed[Kind.RESTART] > reserve,
-        }
+        line = max(scan.POINTS, self.shared_batch)
+        scans = (last == Kind.SAMPLE) | ((last == Kind.SCAN) & schedule.improved)
+        scans &= passes * (len(scan.SPANS) * d * line) <= allowed.scan
+        refines = is_any(last, Kind.SAMPLE, Kind.SCAN) & ~confirmed & (allowed.refine > 0)
+        evolves = ~is_any(last, Kind.EVOLVE, Kind.RESTART) & (allowed.evolve >= least_evolution)
+        # The first that is wanted comes next, and if none is, the round is over.
+        candidates = (
+            (Kind.SAMPLE, ((last == Kind.SAMPLE) & samples) | stats.all_failed, whole),
+            (Kind.SCAN, scans, allowed.scan),
+            (Kind.REFINE, refines, allowed.refine),
+            (Kind.EVOLVE, evolves, allowed.evolve),
+            (Kind.RESTART, allowed.restart > reserve, allowed.restart),
+        )
         kind, length, over = jnp.int32(Kind.SAMPLE), whole, jnp.asarray(True)
-        for candidate in reversed(Kind):
-            chosen = jnp.where(stats.all_failed, candidate == Kind.SAMPLE, wanted[candidate])
-            kind = jnp.where(chosen, jnp.int32(candidate), kind)
-            length = jnp.where(chosen, allowed[candidate], length)
-            over &= ~chosen
+        for candidate, wanted, allowance in reversed(candidates):
+            kind = jnp.where(wanted, candidate.code, kind)
+            length = jnp.where(wanted, allowance, length)
+            over &= ~wanted
 
         # Skipped points are free, so the rest of the budget stretches as far as it has so far.
         stretch = (now + 1) / (stats.nfev.astype(dtype) + 1)

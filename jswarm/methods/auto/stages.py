@@ -1,7 +1,8 @@
 """The default method's kinds of step.
 
 Samples, descents and global searches are parts that ask for points. At a width of 1 each has a
-stage to itself, and they take turns. At a greater width one stage packs them into the same batch.
+stage to itself, and one transition says which comes next. At a greater width one stage packs them
+into the same batch, and ends with that transition's work.
 """
 
 import dataclasses
@@ -20,19 +21,20 @@ from jswarm.algorithm.steps import Cycle, RunState, Stage, Transition, usual_ran
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.status import Status
 from jswarm.evaluation.record import Evaluation
-from jswarm.methods.auto import cmaes, consensus, lshade, magnitudes, scan, stopping
+from jswarm.methods.auto import cmaes, lshade, scan, stopping
 from jswarm.methods.auto.batching import Batching, columns_of
+from jswarm.methods.auto.codes import Origin, Step, is_any
 from jswarm.methods.auto.descent import Descents
 from jswarm.methods.auto.draws import SAMPLE_SIZE, widened
 from jswarm.methods.auto.exploration import Exploration, Part
 from jswarm.methods.auto.sampling import Sampling
 from jswarm.methods.auto.schedule import Scheduler
-from jswarm.methods.auto.state import Origin, Start, State, Step, either, when
+from jswarm.methods.auto.state import Start, State, either
+from jswarm.methods.auto.transition import Control
 
 Run = RunState[State]
 
-_ending = jax.jit(stopping.ending, static_argnums=(0, 1, 2))
-
+_EXPLORING = Step.SCAN, Step.EVOLVE, Step.ADAPT
 # Under constraints, so many spread points go with x0, to show how large the constraints are.
 _COMPANIONS = 8
 
@@ -58,7 +60,7 @@ class Stages:
 
     @functools.cached_property
     def descents(self) -> Descents:
-        return Descents(self.spec, self.batching.lanes, self.scheduler)
+        return Descents(self.spec, self.batching.lanes)
 
     @functools.cached_property
     def exploration(self) -> Exploration:
@@ -68,62 +70,39 @@ class Stages:
         populations = lshade.LSHADE(spec, trials), cmaes.CMAES(spec, offspring, shared)
         return Exploration(spec, self.scheduler, *populations, line)
 
+    @functools.cached_property
+    def control(self) -> Control:
+        return Control(self.sampling, self.descents, self.exploration)
+
     def phases(self) -> tuple[Cycle, ...]:
-        explore = self.exploration
-        opening = (Stage(self._opening_due, self._ask_opening, self._tell_opening, iterates=True),)
-        evolve = Transition(self._due(Step.EVOLVE), explore.begin_evolution)
-        adapt = Transition(self._due(Step.REFINE, Step.RESTART), explore.begin_adaptation)
+        opening = Stage(
+            self._due(Step.SAMPLE), self._ask_opening, self._tell_opening, iterates=True
+        )
         if not self.batching.shared:
-            scanning, evolving, adapting = (self._alone(*item) for item in explore.parts.items())
-            return opening, self._descending(), (scanning,), (evolve, evolving), (adapt, adapting)
+            return (opening,), self._descending(), *((self._alone(step),) for step in _EXPLORING)
         parts = [Part(self.descents.ask, self.descents.tell)] * self.descends
         parts.append(Part(self.sampling.ask, self.sampling.tell))
-        steps = list(explore.parts)
+        everything = [*parts, self.exploration.part(*_EXPLORING)]
         if not self.scheduler.samples_alone:
-            everything = self._shared([*parts, explore.current], Step.SAMPLE, *steps)
-            return opening, (evolve, adapt, everything)
-        everything = self._shared([*parts, explore.current], *steps)
-        return opening, (self._shared(parts, Step.SAMPLE),), (evolve, adapt, everything)
+            return (opening,), (self._shared(everything, Step.DESCEND, *_EXPLORING),)
+        descending = self._shared(parts, Step.DESCEND)
+        return (opening,), (descending,), (self._shared(everything, *_EXPLORING),)
 
     def stop(self, problem: ProblemData, run: Run) -> Array:
-        return self._ending(problem, run)[0]
+        cap, batch = self.scheduler.cap, max(self.batching.batch, self.batching.lanes.points)
+        return stopping.reason(self.spec, cap, batch, problem, run.stats, run.state.support)
 
     @property
     def n_particles(self) -> int:
         return max(SAMPLE_SIZE, self.spec.n_starts)
 
-    def _ending(self, problem: ProblemData, run: Run) -> tuple[Array, Array]:
-        """The reason to stop, and whether to probe. Every step asks, so it is traced only once."""
-        state, batch = run.state, max(self.batching.batch, self.batching.lanes.points)
-        leader, rays = state.consensus.leader, state.consensus.rays
-        return _ending(
-            self.spec, self.scheduler.cap, batch, problem, run.stats, state.support, leader, rays
-        )
-
-    def _running(self, problem: ProblemData, run: Run) -> Array:
-        """Particles that the user has placed go before all else."""
-        return ~run.state.any_placed & (self.stop(problem, run) == Status.RUNNING)
-
     def _due(self, *steps: Step) -> Callable[[ProblemData, Run], Array]:
         def due(problem: ProblemData, run: Run) -> Array:
-            state = run.state
-            is_next = functools.reduce(jnp.logical_or, (state.step == step for step in steps))
-            if self.batching.shared:
-                is_next &= state.batches > 0
-            else:
-                is_next &= ~_busy(state) & ~self._ending(problem, run)[1]
-            return is_next & self._running(problem, run)
+            # Particles that the user has placed go before all else.
+            step = jnp.where(run.state.any_placed, Step.SAMPLE.code, run.state.step)
+            return is_any(step, *steps) & (self.stop(problem, run) == Status.RUNNING)
 
         return due
-
-    def _opening_due(self, problem: ProblemData, run: Run) -> Array:
-        state = run.state
-        if self.batching.shared:
-            samples = state.batches == 0
-        else:
-            samples = (state.step == Step.SAMPLE) | self._ending(problem, run)[1]
-            samples &= ~_busy(state)
-        return (samples | state.any_placed) & (self.stop(problem, run) == Status.RUNNING)
 
     def _ask_opening(self, problem: ProblemData, run: Run) -> Request:
         """A sample, or else the points that the user has placed, x0 first of all."""
@@ -144,7 +123,7 @@ class Stages:
         state, size = run.state, self.sampling.size
         own = columns_of(values, slice(size))
         sampled = self.sampling.tell(problem, run, Request(request.points[:, :size], own.mask), own)
-        sampled = self._after_batch(problem, sampled, request)
+        sampled = self._after_batch(sampled, request)
 
         # Placed particles leave the searches alone, but the best of x0 gets the first descent.
         given = state._replace(placed=jnp.zeros_like(state.placed), any_placed=jnp.asarray(False))
@@ -154,83 +133,54 @@ class Stages:
             start = Start(ranking.take(starts, ranking.best_index(starts)), jnp.int32(Origin.GIVEN))
             first = self.scheduler.clock(run.stats) == 0
             given = given._replace(waiting=ranking.choose(first, start, state.waiting))
-        state = self.descents.begin(problem, either(state.any_placed, given, sampled))
+        state = either(state.any_placed, given, sampled)._replace(step=jnp.int32(Step.ADVANCE))
         if self.batching.shared:
-            state = self._advance(problem, _with_batch(problem, run, request, values), state)
+            stats = _with_batch(problem, run, request, values)
+            state = self.control.advance(problem, stats, state, concludes=False)
         return run._replace(state=state)
 
-    def _after_batch(self, problem: ProblemData, state: State, request: Request) -> State:
-        """Count a batch, which may have completed the samples."""
-        complete = self.batching.shared | (state.samples.missing <= 0).all()
+    def _after_batch(self, state: State, request: Request) -> State:
         return state._replace(
-            step=jnp.where(
-                (state.step == Step.SAMPLE) & complete, jnp.int32(Step.ENDED), state.step
-            ),
             batches=state.batches + 1,
             iterations=state.iterations + 1,
             particles=widened(request.points, self.n_particles),
         )
 
-    def _alone(self, step: Step, part: Part) -> Stage:
+    def _alone(self, step: Step) -> Stage:
+        part = self.exploration.part(step)
+
         def tell(problem: ProblemData, run: Run, request: Request, values: Evaluation) -> Run:
-            state = self._after_batch(problem, part.tell(problem, run, request, values), request)
-            state = when(
-                state.step == Step.ENDED, functools.partial(self.descents.begin, problem), state
-            )
-            return run._replace(state=state)
+            state = self._after_batch(part.tell(problem, run, request, values), request)
+            following = jnp.where(state.ended, Step.ADVANCE.code, step.code)
+            return run._replace(state=state._replace(step=following))
 
         return Stage(self._due(step), part.ask, tell, iterates=True)
 
     def _descending(self) -> Cycle:
         descents, lanes = self.descents, self.batching.lanes
 
-        def settle(problem: ProblemData, stats: RunStats, state: State) -> State:
-            return self._advance(problem, stats, descents.conclude(problem, stats, state))
+        def advance(problem: ProblemData, run: Run) -> Run:
+            return run._replace(state=self.control.advance(problem, run.stats, run.state))
 
-        def stage(trial: bool | None) -> Stage:
-            objective = trial is not False or lanes.needs.objective_differences
-
-            def due(problem: ProblemData, run: Run) -> Array:
-                active = descents.active(run.state)
-                if trial is not None:
-                    active &= lanes.wants_trial(run.state.lanes) == trial
-                return active.any() & self._running(problem, run)
-
+        def stage(step: Step, order: int, objective: bool) -> Stage:
             def tell(problem: ProblemData, run: Run, request: Request, values: Evaluation) -> Run:
-                stats = _with_batch(problem, run, request, values) if objective else run.stats
                 if not objective:
                     values = values.replace(fun=values.fun + jnp.inf, failed=values.mask)
                 state = descents.tell(problem, run, request, values)
                 steps = state.lanes.minimizer.iterations - run.state.lanes.minimizer.iterations
-                state = state._replace(iterations=state.iterations + steps.max())
-                state = when(
-                    descents.finished(state).any(), lambda s: settle(problem, stats, s), state
-                )
-                return run._replace(state=state)
+                state = state._replace(iterations=state.iterations + steps[0])
+                return run._replace(state=state._replace(step=descents.next_step(state)))
 
-            order = 0 if trial is False else lanes.minimizer.order
-            return Stage(
-                due, descents.ask, tell, order, objective=objective, residuals=lanes.needs.residuals
-            )
+            due, residuals = self._due(step), lanes.needs.residuals
+            return Stage(due, descents.ask, tell, order, objective=objective, residuals=residuals)
 
-        steps: list[Stage | Transition] = []
-        if self.descends:
-            steps += map(stage, (True, False) if lanes.apart else (None,))
-        if lanes.count > 1 or not self.descends:
-            steps.append(
-                Transition(
-                    lambda problem, run: (
-                        _busy(run.state)
-                        & ~descents.active(run.state).any()
-                        & self._running(problem, run)
-                    ),
-                    lambda problem, run: run._replace(state=settle(problem, run.stats, run.state)),
-                )
-            )
-        return tuple(steps)
+        stages = [stage(Step.DESCEND, lanes.minimizer.order, True)] * self.descends
+        if lanes.apart:
+            stages.append(stage(Step.DIFFERENCE, 0, lanes.needs.objective_differences))
+        return Transition(self._due(Step.ADVANCE), advance), *stages
 
     def _shared(self, parts: list[Part], *steps: Step) -> Stage:
-        descents, lanes = self.descents, self.batching.lanes
+        lanes = self.batching.lanes
 
         def ask(problem: ProblemData, run: Run) -> Request:
             return self.batching.pack([part.ask(problem, run) for part in parts])
@@ -238,40 +188,14 @@ class Stages:
         def tell(problem: ProblemData, run: Run, request: Request, values: Evaluation) -> Run:
             for part, own in zip(parts, self.batching.unpack(request, values), strict=True):
                 run = run._replace(state=part.tell(problem, run, *own))
-            state = self._after_batch(problem, run.state, request)
             stats = _with_batch(problem, run, request, values)
-            conclude = functools.partial(descents.conclude, problem, stats)
-            state = descents.begin(problem, when(descents.finished(state).any(), conclude, state))
-            return run._replace(state=self._advance(problem, stats, state))
+            state = self.control.advance(problem, stats, self._after_batch(run.state, request))
+            return run._replace(state=state)
 
         order = lanes.minimizer.order
         return Stage(
             self._due(*steps), ask, tell, order, iterates=True, residuals=lanes.needs.residuals
         )
-
-    def _advance(self, problem: ProblemData, stats: RunStats, state: State) -> State:
-        """Choose the next global search, if it is time."""
-        spec, leader = self.spec, state.consensus.leader
-        # Descents also agree on a kink, which only a refinement gets to the bottom of.
-        confirmed = state.consensus.votes >= consensus.POPULATION_VOTES
-        confirmed &= stopping.agreement_needed(problem) > 0
-        schedule = self.scheduler.following(problem, stats, state.schedule, confirmed)
-        x = stats.best.x
-        turn = schedule.repeats + schedule.rounds
-        zoomed = state.consensus.small & (turn % 3 != 2)
-        samples = (schedule.kind == Step.SAMPLE) & (not self.batching.shared)
-        missing = jnp.where(samples, schedule.length.astype(jnp.int32), state.samples.missing)
-        following = state._replace(
-            step=schedule.kind,
-            schedule=schedule,
-            sampling_box=magnitudes.box_around(spec, problem, x, state.searches, zoomed),
-            samples=state.samples._replace(missing=missing),
-            found=ranking.unranked(x, leader.excess is not None),
-        )
-        due = (state.step == Step.ENDED) & (self.batching.shared | ~_busy(state))
-        state = self.sampling.aimed(problem, x, either(due, following, state))
-        sure = self.descents.is_sure(stats.best, state)
-        return state._replace(support=jnp.where(sure, consensus.agreement(state.consensus), 0))
 
 
 def _with_batch(problem: ProblemData, run: Run, request: Request, values: Evaluation) -> RunStats:
@@ -280,7 +204,3 @@ def _with_batch(problem: ProblemData, run: Run, request: Request, values: Evalua
     best = ranking.take(ranked, ranking.best_index(ranked))
     best = ranking.choose(ranking.precedes(run.stats.best, best), run.stats.best, best)
     return count_in(run.stats, values)._replace(best=best)
-
-
-def _busy(state: State) -> Array:
-    return (state.origins != Origin.NONE).any()

@@ -1,12 +1,10 @@
 """Everything that the default method carries from step to step."""
 
-import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.sampling_box import SamplingBox
@@ -16,35 +14,6 @@ from jswarm.methods.auto.consensus import Consensus
 from jswarm.methods.auto.lshade import Population
 from jswarm.methods.auto.minima import Minima
 from jswarm.methods.auto.schedule import Schedule
-
-_LARGE = "particles", "placed", "population", "strategy"
-
-
-class Step(enum.IntEnum):
-    """What the global search does next. The first five open the search of the same `Kind`."""
-
-    SAMPLE = 0
-    SCAN = 1
-    REFINE = 2
-    EVOLVE = 3
-    RESTART = 4
-    EVOLVING = 5
-    ADAPTING = 6
-    ENDED = 7
-
-
-class Origin(enum.IntEnum):
-    """Where a descent's start came from, which decides its scale and its votes."""
-
-    NONE = 0
-    UNIFORM = 1  # this and the next two are samples
-    SMALL = 2
-    ZOOMED = 3
-    POPULATION = 4
-    NEARBY = 5  # a population that began near the best point
-    LOCAL = 6  # a scan or a refinement
-    GIVEN = 7  # x0, or a dip that a probe found
-    POLISH = 8  # the best point, once more
 
 
 class Start(NamedTuple):
@@ -62,9 +31,16 @@ class Samples(NamedTuple):
     box: SamplingBox  # (lanes, d)
 
 
+class Explorers(NamedTuple):
+    scanned: Array  # points, in this pass
+    population: Population
+    strategy: CMAState
+
+
 class State(NamedTuple):
-    step: Array
+    step: Array  # the next `Step`
     schedule: Schedule
+    ended: Array  # whether the schedule's search has
     sampling_box: SamplingBox  # of the global search
     batches: Array  # of samples and global searches so far; it keys the random numbers
     iterations: Array
@@ -80,24 +56,11 @@ class State(NamedTuple):
     lanes: Lane
     consensus: Consensus
     minima: Minima
-    support: Array  # the agreement, or 0 while a descent in hand may yet overturn it
-    scanned: Array  # points, in this pass
-    population: Population
-    strategy: CMAState
+    support: Array  # the agreement, or 0 while a descent or the probe may yet overturn it
+    probing: Array  # whether only the probe stands between the run and its end
+    explorers: Explorers
 
 
 def either(condition: Array, chosen: State, otherwise: State) -> State:
     """Like `ranking.choose`, but leaves that both share pass through, and so cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
-def when(condition: Array, change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if the condition holds, which must leave particles and populations alone.
-
-    A branch copies its results, so those go around it.
-    """
-
-    def small(state: State) -> dict[str, object]:
-        return {name: part for name, part in state._asdict().items() if name not in _LARGE}
-
-    return state._replace(**lax.cond(condition, lambda: small(change(state)), lambda: small(state)))

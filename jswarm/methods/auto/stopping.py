@@ -1,14 +1,15 @@
 """The method's own reasons to end a run."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.stats import RunStats
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.status import Status, first_of
-from jswarm.methods.auto import consensus, probe, schedule
-from jswarm.methods.auto.state import State
+from jswarm.methods.auto import schedule
 
 _DEFAULT_AGREEMENT = 3
 # A run gives up after this many points without a finite value.
@@ -24,39 +25,24 @@ def agreement_needed(problem: ProblemData) -> Array:
     return jnp.where((asked == 0) & open_ended, _DEFAULT_AGREEMENT, asked)
 
 
-def probing(spec: ProblemSpec, problem: ProblemData, state: State) -> Array:
-    """Whether only the probe stands between the run and its end."""
-    unprobed = _unprobed(spec, state.consensus.leader, state.consensus.rays)
-    return _agreed(problem, state.support) & unprobed
+def is_enough(problem: ProblemData, support: Array) -> Array:
+    needed = agreement_needed(problem)
+    return (needed > 0) & (support >= needed)
 
 
-def ending(
-    spec: ProblemSpec,
-    cap: int,
-    batch: int,
-    problem: ProblemData,
-    stats: RunStats,
-    support: Array,
-    leader: Ranked,
-    rays: Array,
-) -> tuple[Array, Array]:
-    """The reason to stop, or RUNNING, and whether the run is `probing`."""
-    agreed, unprobed = _agreed(problem, support), _unprobed(spec, leader, rays)
+# Every step's `due` asks, so it is traced only once.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def reason(
+    spec: ProblemSpec, cap: int, batch: int, problem: ProblemData, stats: RunStats, support: Array
+) -> Array:
+    """The status with which to stop, or RUNNING."""
     # The driver cuts batches at max_evals only, so the cap must leave room for a whole one.
     spent = ~schedule.has_budget(problem) & (stats.nfev > cap - batch)
     if spec.n_constraints:
         beyond_cap = stats.n_skipped - cap
         spent |= beyond_cap >= _SKIPS_PER_EVALUATION * stats.nfev.astype(spec.dtype)
-    failed = stats.all_failed & (stats.n_failed >= _MAX_FAILURES)
-    reasons = (agreed & ~unprobed, Status.CONVERGED), (spent, Status.MAX_EVALS)
-    return first_of(*reasons, (failed, Status.NO_IMPROVEMENT)), agreed & unprobed
-
-
-def _agreed(problem: ProblemData, support: Array) -> Array:
-    needed = agreement_needed(problem)
-    return (needed > 0) & (support >= needed)
-
-
-def _unprobed(spec: ProblemSpec, leader: Ranked, rays: Array) -> Array:
-    """Under noise, or with no feasible leader, a probe could show nothing."""
-    return (rays < probe.total_rays(spec)) & consensus.is_feasible(leader) & (not spec.noisy)
+    return first_of(
+        (is_enough(problem, support), Status.CONVERGED),
+        (spent, Status.MAX_EVALS),
+        (stats.all_failed & (stats.n_failed >= _MAX_FAILURES), Status.NO_IMPROVEMENT),
+    )

@@ -1,0 +1,71 @@
+"""What happens between searches: conclude a descent, launch others, and choose the next step."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jswarm.algorithm.stats import RunStats
+from jswarm.core.problem import ProblemData
+from jswarm.methods.auto import consensus, probe, stopping
+from jswarm.methods.auto.codes import Kind, Step, lookup
+from jswarm.methods.auto.descent import Descents
+from jswarm.methods.auto.exploration import Exploration
+from jswarm.methods.auto.sampling import Sampling
+from jswarm.methods.auto.state import State, either
+
+_STEP_OF = {
+    Kind.SAMPLE: Step.SAMPLE,
+    Kind.SCAN: Step.SCAN,
+    Kind.REFINE: Step.ADAPT,
+    Kind.EVOLVE: Step.EVOLVE,
+    Kind.RESTART: Step.ADAPT,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Control:
+    sampling: Sampling
+    descents: Descents
+    exploration: Exploration
+
+    def advance(
+        self, problem: ProblemData, stats: RunStats, state: State, concludes: bool = True
+    ) -> State:
+        """The state in which the next step begins. `concludes` is false if no lane has moved."""
+        descents, shared = self.descents, self.sampling.batching.shared
+        polishes = jnp.zeros(descents.lanes.count, bool)
+        if concludes:
+            concluded, polishes = descents.conclude(problem, stats, state)
+            state = either(descents.finished(state).any(), concluded, state)
+        state = descents.launch(problem, stats, state, polishes)
+        # Where searches take turns, the next is chosen in the light of the last one's descent.
+        waits = descents.busy(state).any() & (not shared)
+        state = either(state.ended & ~waits, self._following(problem, stats, state), state)
+        state = self._judged(problem, stats, self.sampling.aimed(problem, stats.best.x, state))
+
+        step = lookup(state.schedule.kind, _STEP_OF)
+        if shared:
+            return state._replace(step=jnp.where(step == Step.SAMPLE, Step.DESCEND.code, step))
+        step = jnp.where(state.probing, Step.SAMPLE.code, step)
+        return state._replace(step=jnp.where(waits, descents.next_step(state), step))
+
+    def _following(self, problem: ProblemData, stats: RunStats, state: State) -> State:
+        """Begin the next global search."""
+        # Descents also agree on a kink, which only a refinement gets to the bottom of.
+        confirmed = state.consensus.votes >= consensus.POPULATION_VOTES
+        confirmed &= stopping.agreement_needed(problem) > 0
+        schedule = self.sampling.scheduler.following(problem, stats, state.schedule, confirmed)
+        state = state._replace(schedule=schedule, ended=jnp.asarray(False))
+        return self.exploration.begin(problem, stats.best, self.sampling.begin(state))
+
+    def _judged(self, problem: ProblemData, stats: RunStats, state: State) -> State:
+        """Agreement counts once no descent in hand may overturn it, and the probe has been made."""
+        spec, found = self.sampling.spec, state.consensus
+        support = jnp.where(self.descents.is_sure(stats.best, state), consensus.agreement(found), 0)
+        # Under noise, or with no feasible leader, a probe could show nothing.
+        unprobed = (found.rays < probe.total_rays(spec)) & consensus.is_feasible(found.leader)
+        unprobed &= not spec.noisy
+        return state._replace(
+            support=jnp.where(unprobed, 0, support),
+            probing=unprobed & stopping.is_enough(problem, support),
+        )
