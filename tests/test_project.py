@@ -17,7 +17,8 @@ from jswarm.problems import PROBLEMS
 from tests.support import ROOT
 
 LAYERS = [
-    *("core", "evaluation", "algorithm", "problems", "drivers", "storage", "local", "methods"),
+    *("core", "evaluation", "algorithm", "problems", "local", "methods", "structure"),
+    *("drivers", "storage"),
     *("assembly", "sweeps", "api", "fitting", "plot", "compat", "cli"),
 ]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,8 +39,6 @@ def test_imports_go_one_way(layer):
     # The package's own top level stands for the api.
     used = {(name + ".").split(".")[1] for name in imported if name.split(".")[0] == "jswarm"}
     assert used
-    if layer in ("local", "methods"):
-        assert not used & {"drivers", "storage"}
     assert {name if name in LAYERS else "api" for name in used} <= set(
         LAYERS[: LAYERS.index(layer) + 1]
     )

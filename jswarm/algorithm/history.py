@@ -34,10 +34,14 @@ class Recorder:
 
     keeps_particles: bool
 
+    def length(self, numbers: int) -> int:
+        """The rows, for particles that hold so many numbers."""
+        if not self.keeps_particles:
+            return ROWS
+        return max(3, min(PARTICLE_ROWS, PARTICLE_NUMBERS // numbers)) | 1
+
     def init(self, spec: ProblemSpec, particles: Array) -> History:
-        length = ROWS
-        if self.keeps_particles:
-            length = max(3, min(PARTICLE_ROWS, PARTICLE_NUMBERS // math.prod(particles.shape))) | 1
+        length = self.length(math.prod(particles.shape))
         rows = {
             "nfev": jnp.full(length, MAX_COUNT, jnp.int32),
             "fun": jnp.zeros(length, spec.dtype),

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jswarm.core.batches import Batch, space_of
 from jswarm.core.tracing import is_traced
 
 _GOLDEN = np.uint32(0x9E3779B1)
@@ -27,31 +28,46 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 15)
 
 
+def folded(key: Batch, counter: Batch) -> Batch:
+    """A new key for each counter: three Feistel rounds, so that distinct keys stay distinct."""
+    xp = space_of(key)
+    left = key[0] ^ _mix(key[1] + (xp.asarray(counter).astype(np.uint32) + 1) * _GOLDEN)
+    right = key[1] ^ _mix(left + _GOLDEN)
+    return xp.stack([left ^ _mix(right), right])
+
+
 @jax.jit
 def fold(key: Array, counter: Array | int) -> Array:
-    """A new key for each counter: three Feistel rounds, so that distinct keys stay distinct."""
-    left = key[0] ^ _mix(key[1] + (jnp.asarray(counter).astype(jnp.uint32) + 1) * _GOLDEN)
-    right = key[1] ^ _mix(left + _GOLDEN)
-    return jnp.stack([left ^ _mix(right), right])
+    return folded(key, counter)
 
 
-def bits(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
-    """Uniform uint32 words. `key` comes from `fold`; its streams are independent."""
-    index = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+def _hashed(key: Batch, stream: int, index: Batch) -> Batch:
     offset = np.uint32(stream * 0x632BE5AB % 2**32)
     word = (index + (key[0] + offset)) * _GOLDEN
     return _mix((word ^ (word >> 15)) + (key[1] ^ offset))
 
 
+def bits(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
+    """Uniform uint32 words. `key` comes from `fold`; its streams are independent."""
+    return _hashed(key, stream, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
 def _fraction(word: Array, width: int, dtype: DTypeLike) -> Array:
     # CPUs convert signed integers to floats much faster than unsigned ones.
-    return (word.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-width
+    return (word.astype(np.int32).astype(dtype) + 0.5) * 2.0**-width
 
 
 def uniform(key: Array, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform numbers strictly between 0 and 1."""
     width = min(31, jnp.finfo(dtype).nmant)
     return _fraction(bits(key, stream, shape) >> (32 - width), width, dtype)
+
+
+def uniform_for_each(keys: Batch, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Batch:
+    """`uniform` for each of (2, n) keys, along a last axis, in NumPy or traced."""
+    index = space_of(keys).arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
+    width = min(31, jnp.finfo(dtype).nmant)
+    return _fraction(_hashed(keys, stream, index) >> (32 - width), width, dtype)
 
 
 def uniform_pair(

@@ -15,9 +15,18 @@ from jswarm.algorithm.stats import RunStats
 from jswarm.core.problem import Options, ProblemData, ProblemSpec
 from jswarm.core.result import Result
 from jswarm.core.status import Status
+from jswarm.evaluation.cost import Cost
 from jswarm.evaluation.record import Evaluation, within_tolerance
 
 State = TypeVar("State")
+
+
+class Fingerprint(NamedTuple):
+    """An early point and its values, by which a checkpoint recognises the user's functions."""
+
+    x: Array
+    fun: Array
+    constraints: Array
 
 
 class RunState(NamedTuple, Generic[State]):
@@ -124,7 +133,7 @@ class Algorithm(abc.ABC, Generic[State, Options]):
     def inherit(
         self, problem: ProblemData[Options], run: RunState[State], earlier: Result
     ) -> State:
-        """The state in which to go on from a checkpoint whose own state cannot be restored.
+        """The state in which to go on from the descents, or from a state that cannot be restored.
 
         `run` has a state from `init`, and the counts and best point of `earlier`. That is the
         result so far, perhaps of an earlier release.
@@ -134,6 +143,10 @@ class Algorithm(abc.ABC, Generic[State, Options]):
     def footprint(self) -> tuple[int, str]:
         """About how many numbers a run holds at once, and a phrase that says why."""
         return self.spec.size, f"{self.spec.size} variables"
+
+    def descents(self, cost: Cost | None) -> Any:
+        """The settings of a swarm of descents that goes first, if any. Host mode has no `cost`."""
+        return None
 
     def for_host(self) -> "Algorithm[State, Options]":
         """The variant for host mode, where masked points cost nothing."""
@@ -157,19 +170,6 @@ class Algorithm(abc.ABC, Generic[State, Options]):
     def usual_phases(self) -> int:
         """How many of the first phases nearly every run needs, which a sweep compiles as one."""
         return 2
-
-    @property
-    def shortcut(self) -> "Algorithm | None":
-        """A lighter algorithm with the same first steps, which a CPU's sweep tries first.
-
-        Where it ends with a status, that is this one's result. It leaves other problems RUNNING.
-        """
-        return None
-
-    @property
-    def problems_in_step(self) -> int:
-        """How many problems should run in step, because their first step shares work; or 0."""
-        return 0
 
     @property
     def slow_to_compile(self) -> bool:

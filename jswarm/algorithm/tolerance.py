@@ -1,33 +1,31 @@
 """Default constraint tolerances that are small beside each constraint's own scale."""
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jswarm.core.batches import Batch, space_of
 from jswarm.core.constraints import Limits
 
 _SAMPLE = 64
 
 
-def scaled(limits: Limits, constraints: Array, mask: Array) -> Array:
+def scaled(limits: Limits, constraints: Batch, mask: Batch) -> Batch:
     """The (m,) tolerances, given the (n, m) values of a run's first batch.
 
     A constraint's scale is its smallest limit other than 0, or else the typical size of its values.
-    The default shrinks in step with a scale below 1, by powers of ten.
+    The default shrinks in step with a scale below 1, by powers of ten. Several problems may lie
+    along a further axis.
     """
-    sizes = jnp.abs(constraints[:_SAMPLE])
-    usable = mask[:_SAMPLE, None] & (sizes > 0) & (sizes < jnp.inf)
-    logarithms = jnp.log(jnp.where(usable, sizes, 1))
-    typical = jnp.exp(
-        logarithms.sum(axis=0) / jnp.maximum(usable.sum(axis=0), 1).astype(sizes.dtype)
-    )
-    ends = jnp.abs(jnp.stack([limits.lower, limits.upper]))
-    limit = jnp.where(ends > 0, ends, jnp.inf).min(axis=0)
-    scale = jnp.where(limit < jnp.inf, limit, typical)
-    tol = limits.tol * 10 ** jnp.minimum(jnp.ceil(jnp.log10(scale) - 1e-3), 0)
+    xp = space_of(constraints)
+    sizes = xp.abs(constraints[:_SAMPLE])
+    usable = mask[:_SAMPLE, None] & (sizes > 0) & (sizes < np.inf)
+    logarithms = xp.log(xp.where(usable, sizes, 1))
+    typical = xp.exp(logarithms.sum(axis=0) / xp.maximum(usable.sum(axis=0), 1).astype(sizes.dtype))
+    ends = xp.abs(xp.stack([limits.lower, limits.upper]))
+    limit = xp.where(ends > 0, ends, np.inf).min(axis=0)
+    scale = xp.where(limit < np.inf, limit, typical)
+    tol = limits.tol * 10 ** xp.minimum(xp.ceil(xp.log10(scale) - 1e-3), 0)
     # A tiny limit beside large values cannot be met more closely than they are rounded.
-    eps, band = jnp.finfo(tol.dtype).eps, limits.upper - limits.lower
-    rounding = jnp.where(band > 0, jnp.minimum(eps * typical, 0.02 * scale), 16 * eps * typical)
-    tol = jnp.where(band > 0, jnp.minimum(tol, 0.01 * band), tol)
-    return jnp.where(
-        limits.has_tol, limits.tol, jnp.minimum(jnp.maximum(tol, rounding), limits.tol)
-    )
+    eps, band = np.finfo(tol.dtype).eps, limits.upper - limits.lower
+    rounding = xp.where(band > 0, xp.minimum(eps * typical, 0.02 * scale), 16 * eps * typical)
+    tol = xp.where(band > 0, xp.minimum(tol, 0.01 * band), tol)
+    return xp.where(limits.has_tol, limits.tol, xp.minimum(xp.maximum(tol, rounding), limits.tol))

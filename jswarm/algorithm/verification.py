@@ -62,9 +62,10 @@ class Verifier:
         return verifier if verifier.gradient or verifier.constraints or verifier.hessian else None
 
     def init(self) -> Verification:
-        zero = jnp.zeros((), self.spec.dtype)
-        none = Entry(jnp.int32(-1), jnp.int32(0), zero, zero)
-        return Verification(jnp.int32(0 if self.full else -1), jnp.asarray(False), none)
+        zero: Any = np.zeros((), self.spec.dtype)
+        whole: Any = np.int32
+        none = Entry(whole(-1), whole(0), zero, zero)
+        return Verification(whole(0 if self.full else -1), zero != 0, none)
 
     def stage(self) -> Stage:
         return Stage(

@@ -21,12 +21,12 @@ from jswarm.core.caches import code_cache, make_room_for_code
 from jswarm.core.compiling import caching_small_programs
 from jswarm.core.result import Result
 from jswarm.core.tracing import precision
-from jswarm.drivers.compiled import CompiledRunner
-from jswarm.drivers.host import HostRunner
+from jswarm.drivers.descents.runner import compiled_runner, host_runner
 from jswarm.drivers.loop import TracedLoop
 from jswarm.drivers.progress import saying_it_compiles
 from jswarm.drivers.runner import Runner
 from jswarm.drivers.supervisor import supervise
+from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.costly import GroupDispatcher
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.evaluation.host import HostEvaluator
@@ -209,12 +209,13 @@ def _runner(
     if isinstance(assembled, Hosted):
         driver, problem, functions = assembled
         dispatcher = stack.enter_context(dispatcher_for(functions, arguments.workers))
-        return HostRunner(driver, problem, functions, dispatcher, resumable, evaluator.notice)
+        return host_runner(driver, problem, functions, dispatcher, resumable, evaluator.notice)
     loop, problem, dynamic_args = assembled
     if loop.devices or not cpu.in_use() or not evaluator.is_costly:
-        return CompiledRunner(loop, problem, dynamic_args, resumable)
+        return compiled_runner(loop, problem, dynamic_args, resumable)
     tables = HostEvaluator(
         evaluator.functions, evaluator.layout, loop.driver.spec, (), None, (), None
     )
     groups = GroupDispatcher(tables, loop.evaluator, dynamic_args)
-    return HostRunner(loop.driver, problem, tables, groups, resumable)
+    cost = cost_of(loop.evaluator)._replace(uneven=True)
+    return host_runner(loop.driver, problem, tables, groups, resumable, cost=cost)

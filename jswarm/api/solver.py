@@ -18,7 +18,7 @@ from jswarm.core import checks
 from jswarm.core.result import Result
 from jswarm.core.status import Status
 from jswarm.drivers import monitor
-from jswarm.drivers.host import HostRunner
+from jswarm.drivers.descents.runner import host_runner
 from jswarm.drivers.supervisor import conclude
 from jswarm.evaluation import hessians
 from jswarm.evaluation.functions import BadReturnError, checked_array, flat_derivative
@@ -119,7 +119,8 @@ class Solver:
             run_checkpoint(file, arguments, assembled.driver, assembled) if file else None
         )
         self._dispatcher = Dispatcher(functions)
-        self._runner = HostRunner(
+        self._functions = functions
+        self._runner = host_runner(
             assembled.driver,
             assembled.problem,
             functions,
@@ -172,7 +173,7 @@ class Solver:
         if self._asked:
             raise RuntimeError("ask() was called twice; tell() the values of its points first")
         self._asked = True
-        return self._runner.functions.layout.unflatten(self._job.table.points[self._job.waiting()])
+        return self._functions.layout.unflatten(self._job.table.points[self._job.waiting()])
 
     def tell(
         self,
@@ -244,7 +245,7 @@ class Solver:
         if self._column:
             put_rows(job.table, rows, table)
             return
-        self._runner.functions.fill(table, np.arange(n), objective=False)
+        self._functions.fill(table, np.arange(n), objective=False)
         job.accept(rows, table)
         self._job = self._next_job()
         if self._job is None:
@@ -256,7 +257,7 @@ class Solver:
     def result(self) -> Result:
         """The result so far. Its status is RUNNING until `done`."""
         result = self._saved_result or self._runner.result(self._halt)
-        return with_objects(self._runner.functions.layout, result)
+        return with_objects(self._functions.layout, result)
 
     def _accepts(self) -> set[str]:
         exact = self._runner.driver.spec.exact
@@ -286,7 +287,7 @@ class Solver:
         """Run the steps that need nothing from the user."""
         runner = self._runner
         while not runner.finished and self._halt == Status.RUNNING:
-            step, job = int(runner.now.loop_status.next_step), runner.open()
+            step, job = runner.next_step, runner.open()
             if job is not None and len(job.waiting()):
                 if self._wants(job):
                     return job

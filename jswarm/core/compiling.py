@@ -2,14 +2,16 @@
 
 import contextlib
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 from jax.stages import Lowered
 
 from jswarm.core import cpu
 from jswarm.core.caches import make_room_for_code
+
+T = TypeVar("T")
 
 _JAXS_LEAST_SECONDS = 1.0
 
@@ -46,6 +48,20 @@ def compile_all(
             future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_background(compile_: Callable[[], T]) -> Future[T]:
+    """Compile on a thread of its own, while this one traces the next program or runs the last."""
+
+    def work() -> T:
+        with caching_small_programs():
+            return compile_()
+
+    pool = ThreadPoolExecutor(1, "jswarm-compile")
+    try:
+        return pool.submit(work)
+    finally:
+        pool.shutdown(wait=False)
 
 
 def types_of(program: Lowered) -> Any:

@@ -25,9 +25,11 @@ _QUICKER = (
     else "xla_llvm_disable_expensive_passes"
 )
 # A test fails if XLA no longer knows one of these.
-OPTIONS: dict[str, int] = {
+OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 0,
+    # Our threads use the cores, and a barrier keeps a value from being computed at every use.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     _QUICKER: _QUICKER != "xla_cpu_use_fusion_emitters",
 }
 
@@ -90,13 +92,18 @@ def jit_unoptimized(function: Callable) -> Wrapped:
     return _jit(function, None, _QUICKER, "xla_backend_optimization_level")
 
 
+def jit_for_lanes(function: Callable) -> Wrapped:
+    """`jax.jit` for a block of points or descents, which is soon compiled and runs on one core."""
+    return _jit(function, None, "xla_cpu_prefer_vector_width", "xla_disable_hlo_passes", _QUICKER)
+
+
 def _jit(function: Callable, donate_argnums: int | None, *names: str) -> Wrapped:
     options = {name: OPTIONS[name] for name in names if in_use() and _is_known(name, OPTIONS[name])}
     return jax.jit(function, donate_argnums=donate_argnums, compiler_options=options or None)
 
 
 @functools.cache
-def _is_known(name: str, value: int) -> bool:
+def _is_known(name: str, value: int | str) -> bool:
     """XLA's options come and go between releases."""
     try:
         jax.jit(lambda: (), compiler_options={name: value}).lower().compile()

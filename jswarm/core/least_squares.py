@@ -60,6 +60,11 @@ class LeastSquares:
             raise TypeError("scale cannot be swept; divide the residuals by an argument instead")
         checks.number("scale", self.scale, 0, above=True)
 
+    @property
+    def _plain(self) -> Callable | None:
+        """The residuals before the loss, in which a model's structure shows, if it has a loss."""
+        return None if self.loss == "linear" else self.residuals
+
     def __call__(self, x: object, *args: object) -> jax.Array | np.ndarray:
         returned = self.residuals(x, *args)
         xp = jnp if any(isinstance(r, jax.Array) for r in jax.tree.leaves(returned)) else np

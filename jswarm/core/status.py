@@ -100,13 +100,14 @@ YIELDS_TO_TARGET = frozenset({Status.RUNNING, Status.STOPPED})
 
 def first_of(*cases: tuple[Array | bool, Array | int]) -> Array:
     """The status of the first (holds, status) pair that holds, or else RUNNING."""
-    status = jnp.int32(Status.RUNNING)
+    xp = np if isinstance(cases[0][0], np.ndarray) else jnp
+    status = xp.int32(Status.RUNNING)
     for holds, reason in reversed(cases):
-        status = jnp.where(holds, jnp.asarray(reason, jnp.int32), status)
+        status = xp.where(holds, xp.asarray(reason, np.int32), status)
     return status
 
 
 def is_among(status: Array, statuses: frozenset[Status]) -> Array:
     """`status in statuses`, for traced codes."""
     members = np.uint32(sum(1 << member for member in statuses))
-    return (members >> status.astype(jnp.uint32)) & 1 == 1
+    return (members >> status.astype(np.uint32)) & 1 == 1

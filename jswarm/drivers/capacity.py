@@ -20,6 +20,7 @@ from jswarm.core.tracing import abstract
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.devices import sharding
+from jswarm.evaluation.lanes import LaneFunctions
 from jswarm.evaluation.program import Data
 from jswarm.evaluation.traced import TracedEvaluator
 
@@ -38,6 +39,9 @@ class TooLargeError(MemoryError):
     def __init__(self, excess: float) -> None:
         super().__init__(f"a chunk needs {excess:.3g} times the memory that it may take")
         self.excess = excess
+
+
+ERRORS = (TooLargeError, jax.errors.JaxRuntimeError, ValueError)
 
 
 def available() -> float:
@@ -122,13 +126,21 @@ def fitted(loop: TracedLoop, problem: ProblemData, dynamic_args: Data) -> Traced
 
 def halved(loop: TracedLoop, problem: ProblemData, error: BaseException) -> TracedLoop:
     """The loop with batches half the size, after the device has run out of memory."""
-    largest = _largest_batch(loop, problem)
-    if largest == 1:
+    return dataclasses.replace(loop, batch_size=_half(_largest_batch(loop, problem), error))
+
+
+def narrowed(functions: LaneFunctions, error: BaseException) -> LaneFunctions:
+    """The same for the blocks of a swarm of descents."""
+    return dataclasses.replace(functions, batch_size=_half(functions.widths(1)[-1], error))
+
+
+def _half(points: int, error: BaseException) -> int:
+    if points == 1:
         raise MemoryError(
             "the device ran out of memory for one problem at one point at a time; free some of "
             "it, or use less data, fewer particles or dtype='float32'"
         ) from error
-    return dataclasses.replace(loop, batch_size=math.ceil(largest / 2))
+    return math.ceil(points / 2)
 
 
 def runs_that_fit(loop: TracedLoop, problem: ProblemData, dynamic_args: Data, most: int) -> int:

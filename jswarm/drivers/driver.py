@@ -21,6 +21,7 @@ from jswarm.algorithm.stats import count_in, empty_stats, keep_best
 from jswarm.algorithm.steps import (
     Algorithm,
     Cycle,
+    Fingerprint,
     Resume,
     RunState,
     Stage,
@@ -42,12 +43,11 @@ Step = Stage | Transition | Resume
 _FINGERPRINTS = 3
 
 
-class Fingerprint(NamedTuple):
-    """An early point and its values, by which a checkpoint recognises the user's functions."""
+class Earlier(NamedTuple):
+    """What a run goes on from: its record with no state and in the user's units, and its result."""
 
-    x: Array
-    fun: Array
-    constraints: Array
+    run: RunState
+    result: Result
 
 
 class LoopStatus(NamedTuple):
@@ -133,6 +133,20 @@ class Driver:
         )
         # A weakly typed leaf would change its type in the first step, and compile everything twice.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run)
+
+    def resume(self, problem: ProblemData, earlier: Earlier) -> RunState:
+        """The run that goes on from what the descents have found."""
+        fresh = self.begin(problem, jnp.asarray(True))
+        run = self.in_search_units(problem, earlier.run)._replace(state=fresh.state)
+        run = run._replace(state=self.algorithm.inherit(as_seen(problem, run), run, earlier.result))
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), run, fresh)
+
+    def in_search_units(self, problem: ProblemData, run: RunState) -> RunState:
+        best, early = (
+            point._replace(x=units.inward(self.spec, problem, point.x))
+            for point in (run.stats.best, run.fingerprint)
+        )
+        return run._replace(stats=run.stats._replace(best=best), fingerprint=early)
 
     def due(self, member: Cycle | Step, problem: ProblemData, run: RunState) -> Array:
         """Whether a step, or any step of a cycle, is to run next."""

@@ -15,7 +15,7 @@ from jswarm.core import cpu
 from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemData
 from jswarm.core.tracing import precision
-from jswarm.drivers.driver import Driver
+from jswarm.drivers.driver import Driver, Earlier
 from jswarm.drivers.packing import Packed, packed
 
 _MOST_NUMBERS_UNOPTIMIZED = 10_000
@@ -76,6 +76,9 @@ class Kernels:
             run = driver.begin(problem, valid)
             return packed(problem), packed(run), driver.loop_status(problem, run)
 
+        def resume(problem: Packed, earlier: Earlier) -> Packed:
+            return packed(driver.resume(problem.tree, earlier))
+
         def loop_status(problem: Packed, run: Packed) -> Array:
             return driver.loop_status(problem.tree, run.tree)
 
@@ -90,6 +93,7 @@ class Kernels:
         jit: Callable[[Callable], Wrapped] = cpu.jit_unoptimized if is_small else cpu.jit_quickly
         self.driver = driver
         self.begin = jit(begin)
+        self.resume = jit(resume)
         self.loop_status = jit(loop_status)
         self.place = jit(place)
         self.report = jit(report)

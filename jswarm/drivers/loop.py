@@ -15,12 +15,18 @@ from jswarm.core import units
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
+from jswarm.core.status import Status
+from jswarm.drivers.descents.handing_on import settings_of
+from jswarm.drivers.descents.traced import descend
 from jswarm.drivers.driver import Driver, Step
 from jswarm.evaluation import sensitivity
+from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.devices import spread
+from jswarm.evaluation.lanes import LaneFunctions
 from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
+from jswarm.methods.auto.descents.state import Settings
 
 Carry = TypeVar("Carry")
 Progress = tuple[RunState, Array]  # a run, and the steps that it may still take
@@ -55,14 +61,17 @@ class TracedLoop:
     devices: tuple[jax.Device, ...] | None = None  # that share each batch
     on_cpu: bool = True  # it changes no result
 
-    @property
-    def shortcut(self) -> "TracedLoop | None":
-        """The loop of the algorithm's shortcut. Accelerators regroup their lanes instead."""
-        algorithm = self.driver.algorithm.shortcut
-        if algorithm is None or not self.on_cpu:
-            return None
-        driver = dataclasses.replace(self.driver, algorithm=algorithm)
-        return dataclasses.replace(self, driver=driver)
+    @functools.cached_property
+    def descents(self) -> Settings | None:
+        """Those that go before the driver's algorithm, if any do."""
+        return settings_of(self.driver, cost_of(self.evaluator))
+
+    def lane_functions(self, swept: tuple[int, ...] = (), alone: bool = True) -> LaneFunctions:
+        # They depend on no start, and so x0 compiles nothing.
+        spec = dataclasses.replace(self.driver.spec, n_starts=0)
+        return LaneFunctions(
+            spec, self.evaluator, swept, self.batch_size, self.devices, self.on_cpu, alone
+        )
 
     def solve(self, problem: ProblemData, dynamic_args: Data, brief: bool = False) -> Result:
         """A whole run, for use inside the user's own transformations, derivatives included."""
@@ -71,10 +80,29 @@ class TracedLoop:
 
     def search(self, problem: ProblemData, dynamic_args: Data, brief: bool) -> tuple[Result, Array]:
         """The `outcome` of a whole run."""
-        problem, valid = self.driver.prepare(problem)
-        run = self.driver.begin(problem, valid)
-        run, _ = self.advance(self.driver.phases, problem, dynamic_args, run, jnp.int32(MAX_COUNT))
-        return self.outcome(problem, run, brief)
+        prepared, valid = self.driver.prepare(problem)
+
+        def finish(run: RunState) -> tuple[Result, Array]:
+            phases, steps = self.driver.phases, jnp.int32(MAX_COUNT)
+            run, _ = self.advance(phases, prepared, dynamic_args, run, steps)
+            return self.outcome(prepared, run, brief)
+
+        if self.descents is None:
+            return finish(self.driver.begin(prepared, valid))
+        result, earlier = descend(
+            self.descents, self.lane_functions(), problem, dynamic_args, brief
+        )
+        found, unsettled = (result, earlier.run.stats.best.x), result.status == Status.RUNNING
+
+        def go_on() -> tuple[Result, Array]:
+            run = self.driver.resume(prepared, earlier)
+            halt = jnp.where(unsettled, run.stats.halt, jnp.int32(Status.STOPPED))
+            later = finish(run._replace(stats=run.stats._replace(halt=halt)))
+            return jax.tree.map(
+                lambda a, b: jnp.where(unsettled, a, b).astype(b.dtype), later, found
+            )
+
+        return lax.cond(_in_any_lane(unsettled), go_on, lambda: found)
 
     def outcome(self, problem: ProblemData, run: RunState, brief: bool) -> tuple[Result, Array]:
         """A run's result, and its best point as the functions take it."""

@@ -46,7 +46,7 @@ class ProgressBar:
         budget = int(runner.problem.max_evals) + int(runner.problem.reserve)
         self._runner = runner
         total = None if budget == MAX_COUNT else budget
-        self._bar = new_bar(total, int(runner.now.run.stats.nfev), "evals")
+        self._bar = new_bar(total, int(runner.latest().stats.nfev), "evals")
         self._next_refresh, self._label = 0.0, ""
 
     def announce(self) -> None:

@@ -19,7 +19,7 @@ from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status
 from jswarm.core.tracing import callers_precision, precision
 from jswarm.drivers.coroutine import CoroutineRunner, merged
-from jswarm.drivers.driver import Driver, LoopStatus
+from jswarm.drivers.driver import Driver, Earlier, LoopStatus
 from jswarm.drivers.kernels import kernels_for
 from jswarm.drivers.packing import Packed, packed
 from jswarm.evaluation.record import Evaluation
@@ -94,6 +94,14 @@ class Runner(abc.ABC):
         return self._problem.tree
 
     @property
+    def next_step(self) -> int:
+        return int(self.now.loop_status.next_step)
+
+    @property
+    def iterations(self) -> int:
+        return self.now.loop_status.iterations
+
+    @property
     def phase(self) -> int | None:
         """That of the next step."""
         return None if self.finished else self.driver.phase_of_step[self.now.loop_status.next_step]
@@ -128,6 +136,10 @@ class Runner(abc.ABC):
             return Snapshot(
                 held, read_loop_status(self.kernels.loop_status(self._problem, held)), batch
             )
+
+    def resume_from(self, earlier: Earlier) -> None:
+        with self.precision():
+            self.now = self.position(self.kernels.resume(self._problem, earlier).tree)
 
     def place(self, particles: np.ndarray) -> None:
         with self.precision():

@@ -52,7 +52,7 @@ def conclude(runner: Runner, halt: Status, checkpoint: Checkpoint | None) -> Res
         if checkpoint:
             checkpoint.save(runner)
         if result.status == Status.WRONG_DERIVATIVE and runner.driver.verifier:
-            found = runner.now.run.verification.entry
+            found = runner.latest().verification.entry
             raise ValueError(runner.driver.verifier.complaint(found, float(runner.problem.sign)))
     except BaseException as error:
         rescue(error, result)
@@ -69,16 +69,12 @@ def _run(
 ) -> Status:
     one_step = callback is not None or monitor.wants_single_steps(runner)
     while not runner.finished:
-        step, iterations, _ = runner.now.loop_status
+        step, iterations = runner.next_step, runner.iterations if callback else 0
         if bar:
             bar.announce()
         runner.advance(one_step)
-        halt = monitor.observe(runner, int(step))
-        if (
-            callback
-            and runner.now.loop_status.iterations > iterations
-            and _call_back(runner, callback)
-        ):
+        halt = monitor.observe(runner, step)
+        if callback and runner.iterations > iterations and _call_back(runner, callback):
             return Status.STOPPED
         if bar:
             bar.update()

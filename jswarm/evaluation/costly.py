@@ -4,60 +4,37 @@ A compiled call cannot be interrupted, and gives nothing until it ends. In small
 `max_time` act within a few evaluations, and the points that are done are kept.
 """
 
-import math
 import time
 from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jswarm.core.caches import code_cache
 from jswarm.core.tracing import precision
+from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.host import HostEvaluator
 from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.trace_key import equations, inner_programs
 from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.evaluation.workers import Dispatcher, Job
 
-# A CPU takes some hundredths of a second for this many operations, or for products 30 times more.
-_COSTLY_OPERATIONS, _PRODUCT_SPEED = 3e7, 30
-_COSTLY_SECONDS = 0.05
+# A CPU takes some hundredths of a second for this many operations.
+_COSTLY_OPERATIONS, _COSTLY_SECONDS = 3e7, 0.05
 # So many points still share the CPU's vector instructions.
 _GROUP = 4
 
 
 def is_costly(evaluator: TracedEvaluator, seconds_a_point: Callable[[], float]) -> bool:
     """By a count of operations. Only a loop of unknown length, or a callback, has to be timed."""
-    operations, bounded = _cost(evaluator)
-    return operations > _COSTLY_OPERATIONS or (
-        not bounded and all(seconds_a_point() > _COSTLY_SECONDS for _ in range(2))
-    )
-
-
-@code_cache()
-def _cost(evaluator: TracedEvaluator) -> tuple[float, bool]:
     if any(function.batched for function in evaluator.functions):
-        return 0, True  # the user has asked for whole batches
-    jaxprs = [function.values.jaxpr for function in evaluator.functions]
-    loops = any(step.primitive.name == "while" for jaxpr in jaxprs for step in equations(jaxpr))
-    return sum(map(_operations, jaxprs)), not (loops or evaluator.calls_back)
-
-
-def _operations(program: Jaxpr | ClosedJaxpr) -> float:
-    total = 0.0
-    for step in program.eqns:
-        inner = [_operations(each) for each in inner_programs(step)]
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*step.invars, *step.outvars)]
-        if inner:
-            total += max(inner) * step.params.get("length", 1)
-        elif step.primitive.name == "dot_general":
-            total += math.sqrt(math.prod(sizes)) / _PRODUCT_SPEED
-        else:
-            total += sum(sizes[len(step.invars) :])
-    return total
+        return False  # the user has asked for whole batches
+    cost = cost_of(evaluator)
+    unbounded = cost.loops or evaluator.calls_back
+    return cost.operations > _COSTLY_OPERATIONS or (
+        unbounded and all(seconds_a_point() > _COSTLY_SECONDS for _ in range(2))
+    )
 
 
 class GroupDispatcher(Dispatcher):

@@ -47,6 +47,15 @@ class UserFunction(NamedTuple):
     def sums_squares(self) -> bool:
         return self.name == OBJECTIVE and isinstance(self.fun, LeastSquares)
 
+    @property
+    def has_loss(self) -> bool:
+        """Whether its residuals are transformed, and autodiff is to find their derivatives."""
+        return isinstance(self.fun, LeastSquares) and self.fun._plain is not None and not self.jac
+
+    def plain_residuals(self, layout: Layout, x: A, args: tuple) -> A:
+        assert isinstance(self.fun, LeastSquares) and self.fun._plain is not None
+        return self._residuals(LeastSquares(self.fun._plain), layout, x, args)
+
     def outputs(self, layout: Layout, x: A, args: tuple) -> A:
         """For each point: the objective's scalar or its flat residuals, or a constraint's array."""
         if not (self.sums_squares and isinstance(self.fun, LeastSquares)):

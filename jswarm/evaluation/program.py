@@ -18,7 +18,6 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jswarm.core.caches import clear_code_caches, code_cache
-from jswarm.evaluation import waves
 from jswarm.evaluation.trace_key import (
     Identity,
     content,
@@ -59,13 +58,6 @@ class Program:
     @property
     def shape(self) -> tuple[int, ...]:
         return getattr(self.jaxpr.outvars[0].aval, "shape", ())
-
-    @functools.cached_property
-    def with_stored_waves(self) -> "Program":
-        """The same function, for a Jacobian with many columns."""
-        if not any(step.primitive.name in ("sin", "cos") for step in equations(self.jaxpr)):
-            return self
-        return Program(waves.with_stored_waves(self.jaxpr), *self._key[1:])
 
     @functools.cached_property
     def _jitted(self) -> Callable:

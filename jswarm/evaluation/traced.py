@@ -259,6 +259,7 @@ class _Tracing:
             else None,
             hessian=program("hessian", "hessian", 1) if wants_hessian and function.hess else None,
             product=program("product", "hessian_product", 2) if wants_hessian else None,
+            plain=program("plain", "plain_residuals", 1) if order and function.has_loss else None,
             batched=batched,
         ), captured
 

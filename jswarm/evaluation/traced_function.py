@@ -40,6 +40,7 @@ class TracedFunction:
     jacobian: Program | None = None
     hessian: Program | None = None
     product: Program | None = None
+    plain: Program | None = None  # the residuals before a loss that is not linear
     batched: Batched | None = None
     is_objective: bool = False
     sums_squares: bool = False  # then `values` and `jacobian` are those of the residuals
@@ -65,11 +66,7 @@ class TracedFunction:
     def with_jacobian(self, mode: str, inputs: Inputs, x: Array) -> tuple[Array, Array]:
         if mode == "user":
             return self.outputs(inputs, x), self._run("jacobian", inputs, x)
-        numbers, captured = inputs
-        program = self.values.with_stored_waves if self.sums_squares else self.values
-        both = JACOBIAN[mode](
-            lambda x: (program(captured["values"], x, numbers).ravel(),) * 2, has_aux=True
-        )
+        both = JACOBIAN[mode](lambda x: (self.outputs(inputs, x),) * 2, has_aux=True)
         return both(x)[::-1]
 
     def with_gradient(self, mode: str, inputs: Inputs, x: Array) -> tuple[Array, Array]:

@@ -1,54 +1,49 @@
-"""Computing each sine and cosine once in a Jacobian.
+"""Sines and cosines of doubles that a CPU computes eight at a time.
 
-XLA takes them for cheap and repeats them for every use, though on a CPU they cost a fit the most.
+Before JAX 0.12, XLA calls the C library for each, which is then most of what a tone costs to fit.
 """
 
-from collections.abc import Callable
-from typing import Any
+import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax import Array
+
+IS_FASTER = jax.__version_info__ < (0, 12)
+
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
+_TERMS = 9  # of each Taylor series; the next is below 1e-17 within pi / 4
 
 
-def _stored(values: Array) -> Array:
-    """The same values, by way of a division, which XLA does not repeat."""
-    return values / jnp.where(jnp.isnan(values), values, 1)
+def _parts_of_half_pi() -> list[float]:
+    """Three of 20 bits, whose multiples are exact, and the rest (Cody and Waite, 1980)."""
+    sums = [Fraction(round(_HALF_PI * 2**bits), 2**bits) for bits in (19, 39, 59)]
+    return [float(b - a) for a, b in zip([0, *sums], [*sums, _HALF_PI], strict=True)]
 
 
-@jax.custom_jvp
-def _sin(angle: Array) -> Array:
-    return _stored(lax.sin(angle))
+_PARTS = _parts_of_half_pi()
 
 
-@jax.custom_jvp
-def _cos(angle: Array) -> Array:
-    return _stored(lax.cos(angle))
+def _series(square: Array, first: int) -> Array:
+    total = jnp.zeros_like(square)
+    for term in reversed(range(1, _TERMS)):
+        total = square * (total + (-1) ** term / math.factorial(2 * term + first))
+    return total
 
 
-_sin.defjvps(lambda change, _, angle: change * _cos(angle))
-_cos.defjvps(lambda change, _, angle: -change * _sin(angle))
-_WAVES: dict[str, Callable] = {"sin": _sin, "cos": _cos}
-
-
-def with_stored_waves(jaxpr: Jaxpr) -> Jaxpr:
-    return jaxpr.replace(eqns=[_rewritten(equation) for equation in jaxpr.eqns])
-
-
-def _rewritten(equation: JaxprEqn) -> JaxprEqn:
-    name = equation.primitive.name
-    if name == "jit":
-        inner: Any = equation.params["jaxpr"]
-        if isinstance(inner, Jaxpr):
-            inner = with_stored_waves(inner)
-        else:
-            inner = ClosedJaxpr(with_stored_waves(inner.jaxpr), inner.consts)
-        return equation.replace(params=equation.params | {"jaxpr": inner})
-    if name not in _WAVES:
-        return equation
-    angle: Any = equation.invars[0].aval
-    if angle.weak_type or not angle.ndim or not jnp.issubdtype(angle.dtype, jnp.floating):
-        return equation
-    (call,) = jax.make_jaxpr(_WAVES[name])(jax.ShapeDtypeStruct(angle.shape, angle.dtype)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+@jax.jit
+def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """Right to the last bit or two up to 1e10, and beyond that to the last bit of the angle."""
+    quarters = jnp.round(angle * (2 / math.pi))
+    rest = angle
+    for part in _PARTS:
+        rest = rest - quarters * part
+    rest = jnp.clip(rest, -0.8, 0.8)
+    square = rest * rest
+    sine, cosine = rest + rest * _series(square, 1), 1 + _series(square, 0)
+    quadrant = quarters - 4 * jnp.floor(quarters * 0.25)
+    odd = (quadrant == 1) | (quadrant == 3)
+    sine, cosine = jnp.where(odd, cosine, sine), jnp.where(odd, sine, cosine)
+    leftward = (quadrant == 1) | (quadrant == 2)
+    return jnp.where(quadrant >= 2, -sine, sine), jnp.where(leftward, -cosine, cosine)

@@ -7,10 +7,11 @@ from jswarm.core import checks, units
 from jswarm.core.archive import Content
 from jswarm.core.result import Result, stored
 from jswarm.core.status import Status
+from jswarm.drivers.descents.runner import Chain
 from jswarm.drivers.host import Batch
 from jswarm.drivers.runner import Runner, Snapshot
 from jswarm.evaluation.record import Evaluation
-from jswarm.storage import restart, schema
+from jswarm.storage import descents, restart, schema
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.storage.description import Description, first_difference
 from jswarm.storage.inputs import Inputs
@@ -37,6 +38,10 @@ class Checkpoint:
         reopened = saved["result"]["status"] == Status.WRONG_DERIVATIVE or bool(
             first_difference(saved["stops"], self._description.stops)
         )
+        if isinstance(runner, Chain):
+            if descents.restore(runner.descents, saved, self._description):
+                return None
+            runner = runner.descents.skip()
         now, before_stop = (self._snapshot(runner, saved[name]) for name in ("now", "before_stop"))
         if now is None or (saved["before_stop"] and before_stop is None):
             return self._restart(runner, reopened)
@@ -54,6 +59,9 @@ class Checkpoint:
         self.file.save_if_due(lambda: self._content(runner))
 
     def _content(self, runner: Runner) -> Content:
+        if isinstance(runner, Chain) and not runner.descents.following:
+            now = descents.stored(runner.descents)
+            return {"result": stored(runner.result()), "now": now, "before_stop": None}
         journal = {"journal": runner.coroutine.journal()} if runner.coroutine else {}
         return journal | {
             "result": stored(runner.result()),

@@ -2,8 +2,8 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.stages import Lowered
 
 from jswarm.algorithm.steps import Cycle, RunState
 from jswarm.core import cpu, placement
+from jswarm.core.blocks import power_of_two
 from jswarm.core.caches import code_cache, make_room_for_code
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
@@ -21,8 +22,8 @@ from jswarm.drivers import capacity
 from jswarm.drivers.driver import Driver, flatten
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.devices import over_devices
+from jswarm.evaluation.program import Data
 from jswarm.sweeps import slots
-from jswarm.sweeps.lanes import Lanes, Shared
 from jswarm.sweeps.problems import Problems, SweptLeaves
 from jswarm.sweeps.slots import ENDED, Outcome, Slot
 
@@ -32,12 +33,7 @@ LARGEST_CHUNK = 2**16
 # Enough to hide the cost of a compiled call behind that of the coroutines.
 _LARGEST_COROUTINE_CHUNK = 2**7
 
-
-class Limits(NamedTuple):
-    """Caps on what a sweep holds at once: the user's, or those that memory has forced."""
-
-    chunk_size: int | None
-    threads: int | None = None
+Shared = tuple[ProblemData, Data]
 
 
 def usual_phases(driver: Driver) -> tuple[Cycle, ...]:
@@ -53,7 +49,7 @@ class Program:
     """One sweep's code for one type of inputs, in parts that compile when first needed.
 
     Part 0 begins problems, runs the method's usual phases and reports. Each later phase, which
-    many sweeps never reach, is a part of its own. Accelerators run `lanes` instead.
+    many sweeps never reach, is a part of its own.
 
     Attributes:
         shared, row, run, report: The types of what all problems share, and of one's own values.
@@ -71,7 +67,9 @@ class Program:
             problem, dynamic_args = swept.problem(shared, slot.index, slot.row)
             problem, valid = driver.prepare(problem)
             if part == 0:
-                run = lax.cond(slot.fresh, lambda: driver.begin(problem, valid), lambda: run)
+                begin = functools.partial(driver.begin, problem, valid)
+                resume = functools.partial(driver.resume, problem, slot.earlier)
+                run = lax.cond(slot.fresh, resume if slot.earlier else begin, lambda: run)
             run, max_steps = loop.advance(parts[part], problem, dynamic_args, run, slot.max_steps)
             wanted = jnp.int32(ENDED)
             for index in reversed(range(len(parts))):
@@ -86,22 +84,20 @@ class Program:
             return run, driver.report(problem, run, brief)
 
         self.loop, self.driver, self.brief = loop, driver, brief
-        self.lanes = Lanes(loop, swept, brief)
         self.shared = shared
         self.row = [jax.tree.leaves(shared)[position] for position in swept.swept]
         self.run, self.report = jax.eval_shape(blank, shared[0])
         self.bytes = capacity.run_bytes(driver.algorithm)[0] + capacity.size_of(self.row)
         self.coroutine_part = len(parts) - 1 if driver.coroutine_algorithm else None
         self._advance, self._uneven = advance, is_uneven(usual)
+        self._lock = threading.Lock()
         self._compiled: dict[Hashable, tuple[Callable, int]] = {}
 
     @functools.cached_property
     def in_turn(self) -> bool:
         """Whether part 0 runs a chunk's problems one after another, or in step under `vmap`."""
         if self._uneven or self.coroutine_part:
-            return self._uneven
-        if self.driver.algorithm.problems_in_step:
-            return False
+            return self._uneven and cpu.in_use()
         zero = np.int32(0)
         slot = Slot(zero, self.row, np.False_, zero, zero)
         return cpu.runs_as_one_kernel(self._advance.trace(0, self.shared, slot, self.run))
@@ -112,10 +108,12 @@ class Program:
             largest: float = min(_LARGEST_COROUTINE_CHUNK, 2 * math.ceil(problems / sharers) - 1)
         else:
             room = _BYTES_IN_TURN if self.in_turn else BYTES_IN_STEP
-            fitting = self.driver.algorithm.problems_in_step or room / self.bytes
             # Several chunks a thread, so that they all end at about the same time.
-            largest = min(fitting, problems / (4 * sharers))
-        return 2 ** int(math.log2(min(max(largest, 1), LARGEST_CHUNK)))
+            largest = min(room / self.bytes, problems / (4 * sharers))
+            if not cpu.in_use():
+                most = power_of_two(2 * math.ceil(problems / sharers) - 1, 1, LARGEST_CHUNK)
+                largest = capacity.runs_that_fit(self.loop, *self.shared, most)
+        return power_of_two(largest, 1, LARGEST_CHUNK)
 
     def takes_turns(self, part: int, size: int) -> bool:
         # Few of a chunk's problems are in a later phase at once.
@@ -145,14 +143,13 @@ class Program:
 
     def compiled(self, key: Hashable, lower: Callable[[], Lowered], copies: int = 0) -> Callable:
         """A program, compiled once. It raises unless so many copies of it fit in memory."""
-        if key not in self._compiled:
-            make_room_for_code()
-            lowered = lower()
-            program = lowered.compile()
-            self._compiled[key] = (
-                cpu.safe_in_threads(program, lowered),
-                capacity.bytes_of(program) - capacity.size_of(self.shared),
-            )
+        with self._lock:
+            if key not in self._compiled:
+                make_room_for_code()
+                lowered = lower()
+                program = lowered.compile()
+                own_bytes = capacity.bytes_of(program) - capacity.size_of(self.shared)
+                self._compiled[key] = cpu.safe_in_threads(program, lowered), own_bytes
         program, own_bytes = self._compiled[key]
         capacity.check(copies * own_bytes, self.shared)
         return program

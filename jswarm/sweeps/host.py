@@ -16,6 +16,7 @@ from jswarm.core.result import Result, concrete
 from jswarm.core.slices import SLICE_SECONDS
 from jswarm.core.tracing import precision, resolve_dtype
 from jswarm.drivers import capacity
+from jswarm.drivers.descents.runner import host_runner
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.host import HostRunner
 from jswarm.evaluation.evaluator import Evaluator
@@ -59,7 +60,7 @@ def run_on_host(
             problem = problem._replace(key=random.fold(first.problem.key, index))
         dispatcher = dispatcher_on(pool, functions, waits=False)
         once = notices.pop() if notices else None
-        return HostRunner(driver, problem, functions, dispatcher, False, once), dispatcher
+        return host_runner(driver, problem, functions, dispatcher, False, once), dispatcher
 
     with pool_for(arguments.workers, arguments.max_eval_time) as pool:
         entries = file and checkpoint.resume(

@@ -10,17 +10,21 @@ from jswarm.assembly.arguments import Arguments
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
 from jswarm.drivers import capacity
+from jswarm.drivers.compiled import CompiledRunner
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.record import Evaluation
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.storage.probes import Measure
 from jswarm.sweeps import checkpoint, coroutines
-from jswarm.sweeps.chunks import Limits, program_for
+from jswarm.sweeps.chunks import program_for
+from jswarm.sweeps.descents import DescentSweep, blank_report
 from jswarm.sweeps.problems import Problems
 from jswarm.sweeps.processes import ProcessGroup
 from jswarm.sweeps.results import ResultBuffer, watching
-from jswarm.sweeps.scheduler import Scheduler
-from jswarm.sweeps.threads import Threads
+from jswarm.sweeps.scheduler import Caps, Sweep
+from jswarm.sweeps.whole_runs import RunSweep
+
+_MOST_ONE_BY_ONE = 12
 
 
 def run_compiled(
@@ -35,11 +39,13 @@ def run_compiled(
     problem, dynamic_args = problems.shared
     problem = problem._replace(key=group.agreed(problem.key))
     problems = problems._replace(shared=(problem, dynamic_args))
-    program = program_for(loop, problems, brief)
-    first = functools.partial(coroutines.problem_of, loop.driver, problems, 0)
-    buffer = ResultBuffer(
-        problems.size, coroutines.with_blank_info(loop.driver, first, program.report, brief)
-    )
+    if loop.descents:
+        report = blank_report(loop.descents, problems, brief)
+    else:
+        first = functools.partial(coroutines.problem_of, loop.driver, problems, 0)
+        report = program_for(loop, problems, brief).report
+        report = coroutines.with_blank_info(loop.driver, first, report, brief)
+    buffer = ResultBuffer(problems.size, report)
 
     def row(index: int) -> tuple[Measure, ProblemData]:
         own, dynamic_args = problems.swept.problem(problems.shared, index, problems.take(index))
@@ -54,43 +60,39 @@ def run_compiled(
         file, arguments, loop.driver, problem, problems, buffer, brief, row
     )
     with watching(buffer, arguments.progress, file, entries or {}) as tick:
-        mine = group.share(problems.size)
-        _solve_share(loop, problems, brief, buffer, mine, chunk_size, group.devices, tick)
+        sweep = Sweep(loop, problems, brief, buffer, group.share(problems.size), group.devices, {})
+        if loop.descents:
+            _attempted(DescentSweep, sweep, chunk_size, tick)
+        if 0 < len(sweep.left) <= _MOST_ONE_BY_ONE:
+            _one_by_one(sweep, tick)
+        _attempted(RunSweep, sweep, chunk_size, tick)
     group.gather(buffer)
     return concrete(buffer.results)
 
 
-def _solve_share(
-    loop: TracedLoop,
-    problems: Problems,
-    brief: bool,
-    buffer: ResultBuffer,
-    mine: np.ndarray,
-    chunk_size: int | None,
-    devices: tuple[jax.Device, ...] | None,
-    tick: Callable[[], None],
+def _attempted(
+    kind: type[DescentSweep | RunSweep], sweep: Sweep, chunk_size: int | None, tick: Callable
 ) -> None:
-    """Solve those of the problems `mine` that the buffer lacks, calling `tick` now and then.
-
-    When memory is short, the problems in hand begin again: in smaller chunks, or at last in
-    smaller batches of points.
-    """
-    if loop.shortcut:
-        _solve_share(loop.shortcut, problems, brief, buffer, mine, chunk_size, devices, tick)
-    limits = Limits(chunk_size)
-    # A coroutine needs its problem's state on the host at nearly every step.
-    runner = Threads if loop.on_cpu or loop.driver.coroutine_algorithm else Scheduler
-    while True:
-        attempt = runner(
-            program_for(loop, problems, brief), problems, buffer, mine, limits, devices
-        )
+    """When memory is short, the problems in hand begin again with less of it."""
+    caps = Caps(chunk_size)
+    while len(waiting := kind.waiting(sweep)):
+        attempt = kind(sweep, caps)
         try:
-            return attempt.run(tick)
-        except (capacity.TooLargeError, jax.errors.JaxRuntimeError) as error:
-            excess = capacity.excess_in(error)
-            if excess is None:
+            return attempt.run(waiting, tick)
+        except capacity.ERRORS as error:
+            if capacity.excess_in(error) is None:
                 raise
-            if smaller := attempt.smaller(excess):
-                limits = smaller
-            else:
-                loop = capacity.halved(loop, problems.shared[0], error)
+            sweep, caps = attempt.smaller(error)
+
+
+def _one_by_one(sweep: Sweep, tick: Callable[[], None]) -> None:
+    """As `minimize` would go on, whose small programs compile far sooner than a chunk's."""
+    problems = sweep.problems
+    for index, earlier in sorted(sweep.left.items()):
+        row = problems.swept.problem(problems.shared, np.int32(index), problems.take(index))
+        runner = CompiledRunner(sweep.loop, *jax.device_get(row), resumable=False)
+        runner.resume_from(earlier)
+        while not runner.finished:
+            runner.advance(one_step=False)
+            tick()
+        sweep.buffer.enter(index, runner.report(sweep.brief))

@@ -21,6 +21,7 @@ class Slot(NamedTuple):
     fresh: Any  # whether the problem is yet to begin
     max_steps: Any  # the steps of this slice, or 0 if the problem is not due
     last_turn: Any  # the number of the slice that last reached it
+    earlier: Any = None  # what it goes on from, if the descents have left it
 
 
 class Outcome(NamedTuple):

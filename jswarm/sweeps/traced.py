@@ -11,18 +11,13 @@ from jax import Array, lax
 
 from jswarm.core import cpu
 from jswarm.core.result import Result
-from jswarm.core.status import Status
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.program import Data
-from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, is_uneven, usual_phases
-from jswarm.sweeps.lanes import Chunk, Lanes, Shared, best_group
+from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, Shared, is_uneven, usual_phases
 from jswarm.sweeps.problems import Problems, SweptLeaves
 
 Output = TypeVar("Output")
-
-# Every step is compiled for both widths, whether it is reached or not.
-_NARROWING = 8
 
 
 def traced_sweep(
@@ -33,7 +28,7 @@ def traced_sweep(
         # Only a plain `vmap` lets XLA leave each row on the device that the user chose.
         size, platform = chunk_size or max(problems.size, 1), None
     else:
-        in_turn = loop.on_cpu and not loop.shortcut and is_uneven(usual_phases(loop.driver))
+        in_turn = loop.on_cpu and is_uneven(usual_phases(loop.driver))
         size = most if in_turn else capacity.runs_that_fit(loop, *problems.shared, most)
         platform = "cpu" if loop.on_cpu else "accelerator"
     index = jnp.arange(problems.size, dtype=jnp.int32)
@@ -65,61 +60,13 @@ def _sweep(
         return cpu.runs_as_one_kernel(search.trace(index[0], [row[0] for row in fixed_rows]))
 
     uneven = is_uneven(usual_phases(loop.driver))
-    if platform == "accelerator":
-        solve = functools.partial(_regrouped, Lanes(loop, swept, brief), fixed)
-        found = _in_chunks(solve, size, index, fixed_rows)
-    elif platform == "cpu" and loop.shortcut:
-        found = _after_shortcut(loop.shortcut, swept, brief, size, search, fixed, index, fixed_rows)
-    elif platform == "cpu" and (uneven or is_one_kernel()):
+    if platform == "cpu" and (uneven or is_one_kernel()):
         found = lax.map(lambda pair: search(*pair), (index, fixed_rows))
     else:
         cached = BYTES_IN_STEP // capacity.run_bytes(loop.driver.algorithm)[0]
-        each = min(size, max(cached, 1)) if platform else size
+        each = min(size, max(cached, 1)) if platform == "cpu" else size
         found = _in_chunks(jax.vmap(search), each, index, fixed_rows)
     return _in_chunks(jax.vmap(differentiable), size, index, rows, found)
-
-
-def _after_shortcut(
-    shortcut: TracedLoop,
-    swept: SweptLeaves,
-    brief: bool,
-    size: int,
-    search: Callable[[Array, Data], tuple[Result, Array]],
-    shared: Shared,
-    index: Array,
-    rows: Data,
-) -> tuple[Result, Array]:
-    """All problems in step by the shortcut, and then in turn those that it leaves."""
-
-    def attempt(index: Array, row: Data) -> tuple[Result, Array]:
-        return shortcut.search(*swept.problem(shared, index, row), brief)
-
-    def complete(one: tuple[Array, Data, tuple[Result, Array]]) -> tuple[Result, Array]:
-        index, row, found = one
-        left = found[0].status == Status.RUNNING
-        return lax.cond(left, lambda: search(index, row), lambda: found)
-
-    each = min(size, shortcut.driver.algorithm.problems_in_step or size)
-    return lax.map(complete, (index, rows, _in_chunks(jax.vmap(attempt), each, index, rows)))
-
-
-def _regrouped(lanes: Lanes, shared: Shared, index: Array, rows: Data) -> tuple[Result, Array]:
-    size = len(index)
-    widths = sorted({size, math.ceil(size / _NARROWING)})
-    groups = [
-        functools.partial(lanes.advance, step, width, shared)
-        for step in range(lanes.ended)
-        for width in widths
-    ]
-
-    def advance(chunk: Chunk) -> Chunk:
-        due = (chunk.next_step[:, None] == jnp.arange(lanes.ended)[None]).sum(axis=0)
-        step, place = best_group(due[None], widths, size)
-        return lax.switch(step * len(widths) + place, groups, chunk)
-
-    start = lanes.begin(shared, index, rows)
-    chunk = lax.while_loop(lambda chunk: (chunk.next_step < lanes.ended).any(), advance, start)
-    return lanes.outcomes(shared, chunk)
 
 
 def _in_chunks(function: Callable[..., Output], size: int, index: Array, *rows: object) -> Output:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jswarm.sweeps.lanes import Lanes
 
 import jswarm
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
 from jswarm.sweeps.chunks import Program
-from jswarm.sweeps.lanes import Lanes
 from tests.support import BOX, METHODS, as_on_an_accelerator, ripples
 
 OPTIONS = {

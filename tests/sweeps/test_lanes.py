@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from jswarm.sweeps.lanes import best_group
 
 import jswarm
 from jswarm import Auto, Status
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.modes import ACCELERATOR_WIDTH, assemble, evaluator_for
-from jswarm.sweeps.lanes import best_group
 from jswarm.sweeps.results import ResultBuffer
 from tests.support import (
     BOX,

@@ -16,8 +16,10 @@ from jswarm.algorithm.steps import Algorithm, Cycle
 from jswarm.core import arrays, units
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
+from jswarm.evaluation.cost import Cost
 from jswarm.methods.auto import consensus, minima
 from jswarm.methods.auto.codes import Origin, Step
+from jswarm.methods.auto.descents.effort import settings_for
 from jswarm.methods.auto.draws import widened
 from jswarm.methods.auto.sampling import first_samples
 from jswarm.methods.auto.stages import Run, Stages
@@ -124,6 +126,12 @@ class AutoAlgorithm(Algorithm[State, Settings]):
             waiting=Start(best, origin),
             minima=minima.Minima(x, fun, listed["hits"]),
         )
+
+    def descents(self, cost: Cost | None) -> object:
+        batching = self.stages.batching
+        if not self.stages.descends:
+            return None
+        return settings_for(self.spec, batching.lanes.minimizer, batching.width, cost)
 
     def footprint(self) -> tuple[int, str]:
         d, m = self.spec.size, self.spec.n_constraints

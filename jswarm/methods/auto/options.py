@@ -12,12 +12,10 @@ from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.local import registry
 from jswarm.local.constrained.augmented import AugmentedLagrangian
 from jswarm.local.interface import Minimizer
-from jswarm.local.least_squares.levenberg_marquardt import LevenbergMarquardt
 from jswarm.local.quasi_newton.bfgs import BFGS
 from jswarm.methods.auto.algorithm import AutoAlgorithm, Settings
 from jswarm.methods.auto.batching import Batching
 from jswarm.methods.auto.descent import Stay
-from jswarm.methods.auto.least_squares import LeastSquaresAlgorithm
 from jswarm.methods.auto.schedule import shares_for
 from jswarm.methods.auto.stages import Stages
 
@@ -90,12 +88,7 @@ class Auto(Method):
             agreement=checks.as_count(0 if self.agreement is None else self.agreement),
             shares=np.array(shares_for(spec), spec.dtype),
         )
-        algorithm: Algorithm = AutoAlgorithm(spec, Stages(spec, batching, minimizer is not None))
-        smooth = not (spec.n_constraints or spec.integers or spec.rounded)
-        # The opening descends one point at a time, which a user who gives a width does not want.
-        if isinstance(minimizer, LevenbergMarquardt) and smooth and self.width in (None, 1):
-            algorithm = LeastSquaresAlgorithm.before(algorithm, minimizer)
-        return algorithm, settings
+        return AutoAlgorithm(spec, Stages(spec, batching, minimizer is not None)), settings
 
     def _widened(self, width: int) -> "Auto":
         return dataclasses.replace(self, width=self.width or width)

@@ -1,0 +1,95 @@
+"""A compiled function of any number of rows, which runs on blocks of a few fixed widths."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.core import cpu, placement
+from jswarm.core.caches import make_room_for_code
+from jswarm.core.compiling import in_background
+from jswarm.core.tracing import abstract, x64_is_on
+
+
+def power_of_two(wanted: float, least: int, most: int) -> int:
+    """The largest that is no more than `wanted`, within these limits."""
+    return 2 ** int(math.log2(min(max(wanted, least), most)))
+
+
+class Blocks:
+    """`function(shared, rows)`, where `rows` and the results have a row along `axis`.
+
+    Args:
+        widths: In ascending order. Each is compiled when first needed. Rows fill the widest, and
+            the rest take the narrowest that holds them, so their number compiles nothing.
+    """
+
+    def __init__(self, function: Callable, widths: Sequence[int], axis: int = 0) -> None:
+        self._function, self.widths, self._axis = function, widths, axis
+        self._programs: dict[Hashable, Future[Callable]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, shared: Any, rows: Any, part: int | None = None) -> Any:
+        """The results for all rows, or one `part` of a tuple of them."""
+        count, start, blocks = jax.tree.leaves(rows)[0].shape[self._axis], 0, []
+        while start < count:
+            width = self._width_for(count - start)
+            block = self._block(rows, start, width)
+            found = self._program(shared, block).result()(shared, block)
+            blocks.append(found if part is None else found[part])
+            start += width
+        # One wait for all of them.
+        blocks = jax.copy_to_host_async(blocks) if len(self.widths) > 1 else blocks
+        return jax.tree.map(lambda *parts: self._joined(parts, count), *blocks)
+
+    def prepare(self, shared: Any, rows: Any) -> None:
+        """Begin to compile for rows like these on another core, if there is only one width."""
+        if len(self.widths) == 1:
+            self._program(shared, self._block(rows, 0, self.widths[0]))
+
+    def _program(self, shared: Any, block: Any) -> "Future[Callable]":
+        shapes = tuple(map(_type_of, jax.tree.leaves((shared, block))))
+        # Unlike `jit`, a compiled program does not notice that these have changed.
+        key = shapes, placement.device(), jax.default_matmul_precision.value, x64_is_on()
+        with self._lock:
+            if key not in self._programs or _has_failed(self._programs[key]):
+                make_room_for_code()
+                lowered = cpu.jit_for_lanes(self._function).lower(shared, abstract(block))
+                self._programs[key] = in_background(
+                    lambda: cpu.safe_in_threads(lowered.compile(), lowered)
+                )
+            return self._programs[key]
+
+    def _width_for(self, count: int) -> int:
+        """The widest that is at least half full, or else the narrowest."""
+        return max(width for width in self.widths if width <= max(2 * count, self.widths[0]))
+
+    def _block(self, rows: Any, start: int, width: int) -> Any:
+        def cut(array: np.ndarray) -> np.ndarray:
+            if start + width <= array.shape[self._axis]:
+                part = slice(start, start + width)
+                return array[part] if self._axis == 0 else array[..., part]
+            # Spare rows copy the last, as the user's functions may be slow or loud on other input.
+            return array.take(np.arange(start, start + width), self._axis, mode="clip")
+
+        return jax.tree.map(cut, rows)
+
+    def _joined(self, parts: Sequence[jax.Array], count: int) -> np.ndarray:
+        whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, self._axis)
+        return whole[:count] if self._axis == 0 else whole[..., :count]
+
+
+def _has_failed(program: Future) -> bool:
+    return program.done() and program.exception() is not None
+
+
+def _type_of(leaf: Any) -> Hashable:
+    return (
+        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
+        if hasattr(leaf, "shape")
+        else type(leaf)
+    )

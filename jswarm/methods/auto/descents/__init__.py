@@ -1,0 +1,1 @@
+"""The swarm of descents with which the default method begins, in NumPy or traced."""

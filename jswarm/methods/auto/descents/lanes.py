@@ -1,0 +1,171 @@
+"""One descent in each lane. A lane needs nothing of any other, so they run in any company."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jswarm.core import batches
+from jswarm.core.batches import Batch, may_hold, space_of
+from jswarm.evaluation.objective import Objective, Slopes
+from jswarm.local.lock_step.interface import Goal, Verdict
+from jswarm.methods.auto.descents import minima, tally
+from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.starts import Order, Start
+from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
+
+# A descent has arrived at the leader within this share of its size, if it is heading there.
+_REACH = 1e-3
+# One is abandoned when it has so many times more to fall than it expects to: a fit, or any other.
+_FIT_PROSPECT, _PROSPECT = 20, 1e3
+# Minima of a fit within so many times the variance of one residual may be worth knowing.
+_RIVAL_VARIANCES = 10
+# Residuals are like noise if there are enough to tell, and if their serial correlation is within
+# so many of its standard errors (von Neumann, 1941).
+_FEWEST_SPARE_RESIDUALS, _LARGEST_CORRELATION = 8, 2.5
+
+
+class Lane(NamedTuple):
+    box: Box
+    goal: Goal
+    sign: Batch
+    target: Batch
+    allowance: Batch  # of evaluations
+    known: Batch  # (d,), a minimum at which to end early
+    reach: Batch  # (d,)
+    ceiling: Batch  # the value that it must have a prospect of, or +inf
+    state: Any
+    trial: Batch
+    outcome: Outcome
+
+
+def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lane:
+    """Its outcome leaves out the sample, which would only travel with it."""
+    xp, posed, leader, x = space_of(start.x), order.posed, order.leader, start.x
+    box, eps, no = posed.box, float(np.finfo(x.dtype).eps), start.found & False
+    wraps, span = box.period > 0, box.span(x)
+    goal = Goal(
+        lower=xp.where(wraps, -np.inf, box.lower),
+        upper=xp.where(wraps, np.inf, box.upper),
+        span=span,
+        rival=leader.fun,
+        floor=eps**1.75
+        * minima.depth(xp.where(leader.fun < np.inf, leader.fun, 0), order.reference),
+        linear=posed.linear,
+        limits=posed.limits,
+    )
+    # Sizes that differ by chance condition many variables too badly to learn.
+    scale = xp.where(start.local & (len(x) <= 100), box.size(x), span)
+    allowance = order.share - start.sampled.nfev
+    runs = start.found & (allowance >= settings.step_cost)
+    ending = xp.where(runs, Ending.RUNNING, Ending.CUT).astype(np.int32)
+    descended = tally.empty(x, settings.spec.n_constraints)
+    outcome = Outcome(None, descended, ending, 0 * ending, no, start.flat, no, no)  # type: ignore[arg-type]
+    reach = xp.where(order.role == Role.GIVEN, np.nan, _REACH * box.size(leader.x))
+    state = settings.stepper.init(x, scale, goal)
+    return Lane(
+        box, goal, posed.sign, posed.target, allowance, leader.x, reach, ceiling, state, x, outcome
+    )
+
+
+def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
+    xp, before = space_of(lane.trial), lane.outcome
+    active, x = before.ending == Ending.RUNNING, lane.box.wrapped(lane.trial)
+    if settings.fits:
+        found = _gram(lane.box, x, active, lane.goal.span, objective)
+    else:
+        found = derivatives(lane.box, x, active, settings.stepper.order, objective)
+    this = tally.of_each(x, found, active, lane.sign, lane.goal.limits)
+    exact = settings.stepper.order > 0 and found.stencil is None
+    descended = tally.added(before.descended, this._replace(njev=active if exact else None))
+    if found.stencil is not None:
+        points, fun, mask = found.stencil
+        around = Slopes(fun, found.constraints[:, None] + fun)
+        around = tally.of_each(lane.box.inward(points), around, mask, lane.sign, None)
+        descended = tally.added(descended, tally.total(around))
+
+    signed = {
+        name: lane.sign * part
+        for name in ("gradient", "hessian")
+        if (part := getattr(found, name)) is not None
+    }
+    # A lane that has ended goes on with its own values, and nothing of that is kept.
+    fun = xp.where(active, this.best.fun, lane.sign * found.fun)
+    found = found._replace(fun=fun, stencil=None, **signed)
+    state, verdict = settings.stepper.update(lane.state, lane.goal, lane.trial, found)
+    improved = tally.precedes(descended.best, before.descended.best)
+    outcome = before._replace(
+        descended=descended,
+        steps=before.steps + active,
+        moved=before.moved | (improved & (before.steps > 0)),
+    )
+    ending = _ending(settings, lane, outcome, x, fun, verdict)
+    outcome = outcome._replace(ending=xp.where(active, ending, before.ending))
+    if settings.fits and may_hold(active & (ending != Ending.RUNNING)):
+        signs = outcome.flat, outcome.patterned, outcome.exact
+        flat, patterned, exact = batches.choose(active, _signs(settings, lane, x, found), signs)
+        outcome = outcome._replace(flat=flat, patterned=patterned, exact=exact)
+    trial = xp.where(xp.isfinite(verdict.trial), verdict.trial, lane.trial)
+    changed = batches.conformed((state, trial, outcome), (lane.state, lane.trial, before))
+    return Lane(*lane[:-3], *changed)
+
+
+def _gram(box: Box, x: Batch, active: Batch, span: Batch, objective: Objective) -> Slopes:
+    """The Gram matrix at `x`, in the search's variables."""
+    if box.logarithms is None:
+        return objective.gram(x, active, span, box.lower, box.upper)
+    xp, (mask, low, high), x = space_of(x), box.logarithms, box.outward(x)
+    found = objective.gram(x, active, xp.where(mask, x, span), low, high)
+    stretch = xp.concatenate([xp.where(mask, x, 1), xp.ones_like(x[:1])])
+    return found._replace(gram=found.gram * stretch * stretch[:, None])
+
+
+def derivatives(box: Box, x: Batch, active: Batch, order: int, objective: Objective) -> Slopes:
+    """The functions at `x`, with derivatives in the search's variables."""
+    xp, logarithms, x = space_of(x), box.logarithms, box.outward(x)
+    found = objective.derivatives(x, active, order)
+    if logarithms is None:
+        return found
+    stretch = xp.where(logarithms.mask, x, 1)
+    gradient, jacobian, hessian = (None if a is None else a * stretch for a in found[2:5])
+    if hessian is not None:
+        bend = xp.eye(len(x), dtype=x.dtype)[:, :, None] * (gradient * logarithms.mask)
+        hessian = hessian * stretch[:, None] + bend
+    return found._replace(gradient=gradient, jacobian=jacobian, hessian=hessian)
+
+
+def _ending(
+    settings: Settings, lane: Lane, outcome: Outcome, x: Batch, fun: Batch, verdict: Verdict
+) -> Batch:
+    xp, d, descended = space_of(x), len(x), outcome.descended
+    best, gain, steps = descended.best.fun, verdict.gain, outcome.steps
+    cut = (descended.nfev + settings.step_cost > lane.allowance) | (steps >= 200 + 20 * d)
+    cut |= descended.feasible & (best <= lane.target)
+    above = best - lane.ceiling
+    if settings.fits:
+        spare = max(settings.spec.n_residuals - d, 1)
+        hopeless = above > _FIT_PROSPECT * gain + _RIVAL_VARIANCES / spare * lane.ceiling
+        hopeless |= (above > 0) & (steps > 20 + 2 * d)
+        arrived = cut & False
+    else:
+        hopeless = (above > _PROSPECT * gain) & (steps > d + 3)
+        hopeless |= (best > lane.goal.rival) & (steps > 60 + 10 * d)
+        distance = (abs(x - lane.known) / lane.reach).max(axis=0)
+        arrived = (distance <= 1) & (best >= lane.goal.rival) & descended.feasible
+        if may_hold(arrived):
+            following = (abs(lane.box.wrapped(verdict.trial) - lane.known) / lane.reach).max(axis=0)
+            arrived &= (following <= 0.3 * distance) & (fun - lane.goal.rival <= gain)
+    ending = xp.where(hopeless, np.int32(Ending.ABANDONED), np.int32(Ending.CUT) * cut)
+    return xp.where(verdict.done, Ending.CONVERGED, xp.where(arrived, Ending.ARRIVED, ending))
+
+
+def _signs(settings: Settings, lane: Lane, x: Batch, found: Slopes) -> tuple[Batch, Batch, Batch]:
+    """Whether a variable has no effect, the residuals are unlike noise, and they vanish."""
+    xp, count, fun = space_of(x), settings.spec.n_residuals, found.fun
+    effects = xp.diagonal(found.gram).T[:-1]
+    inside = (x > lane.goal.lower) & (x < lane.goal.upper)
+    flat = (inside & ~(effects * lane.box.size(x) ** 2 > fun / count)).any(axis=0)
+    patterned = ~(found.serial < _LARGEST_CORRELATION / count**0.5 * fun)
+    patterned |= count - len(x) < _FEWEST_SPARE_RESIDUALS
+    rounding = 16 * float(np.finfo(x.dtype).eps) * (xp.sqrt(effects) * abs(x)).max(axis=0)
+    least = xp.minimum(fun, lane.outcome.descended.best.fun)
+    return flat, patterned, (least == 0) | (~flat & (xp.sqrt(least) <= rounding))

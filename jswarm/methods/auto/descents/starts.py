@@ -1,0 +1,237 @@
+"""Where each lane of a generation starts: at a known point, or at the best of a small sample."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jswarm.algorithm import random
+from jswarm.core import batches
+from jswarm.core.batches import Batch, space_of
+from jswarm.evaluation.objective import Objective
+from jswarm.methods.auto.descents import design, minima, tally
+from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.state import (
+    CHAINS,
+    MOST_PROBED,
+    RAY,
+    Leader,
+    Minima,
+    Posed,
+    Role,
+    Settings,
+    State,
+)
+
+_JITTER = 1e-3  # of a start from the design, as a share of its size, so that seeds differ
+# After the first generation, one fresh start in so many is sampled anew, so that no fixed design
+# decides a run alone.
+_SAMPLED_TURN = 4
+_ZOOM = 0.4  # the half-width of a sample near a leader that is small for its box, in its sizes
+# Shares of a variable's size: a probe's nearest point, and how far a level one shows a flat.
+_NEAREST, _FAR = 3e-3, 0.1
+
+
+class Guide(Protocol):
+    """What finds the starts of a fit from its model's structure."""
+
+    def select(self, index: Batch) -> "Guide":
+        """That of some of its problems."""
+
+    def posed(self, state: State) -> State:
+        """With what is known of each problem's structure."""
+
+    def starts(self, order: "Order", owner: Batch) -> tuple[Batch, Batch]:
+        """A new start for a fresh lane, or else a move from its centre; and if it is worth trying."""
+
+
+class Order(NamedTuple):
+    """What one lane is to do, and what it is told."""
+
+    posed: Posed
+    role: Batch
+    number: Batch  # among all of its problem's lanes of that role since they last began to count
+    key: Batch
+    centre: Batch  # its start, or the point that it samples around
+    from_point: Batch
+    leader: Leader
+    reference: Batch
+    disputed: Batch
+    share: Batch
+
+
+class Start(NamedTuple):
+    x: Batch
+    found: Batch  # false if a probe shows nothing to descend from
+    local: Batch  # whether the first steps should be in proportion to x, and not to the box
+    flat: Batch
+    sampled: tally.Tally
+
+
+def from_queue(generation: Batch, count: Batch) -> Batch:
+    """How many of a generation's first `count` fresh lanes take their starts from the design."""
+    return count - (generation > 0) * ((count + _SAMPLED_TURN - 2) // _SAMPLED_TURN)
+
+
+def order_of(settings: Settings, state: State, lane: Batch, owner: Batch) -> Order:
+    xp = space_of(lane)
+    role, place = xp.asarray(settings.roles)[lane], xp.asarray(settings.places)[lane]
+    posed, leader, generation, queued, tries, best, *rest = batches.take(
+        (
+            *(state.posed, state.leader, state.generation, state.queued, state.tries),
+            *(state.tally.best.x, state.reference, state.disputed, state.share),
+        ),
+        owner,
+    )
+    fresh, position = role == Role.FRESH, queued + from_queue(generation, place)
+    queues = fresh & (position < settings.groups)
+    queues &= from_queue(generation, place + 1) > from_queue(generation, place)
+    centre = xp.where((role == Role.GIVEN) | fresh, best, leader.x)
+    if settings.spec.n_starts:
+        centre = xp.where((role == Role.GIVEN) & (generation == 0), posed.starts[:, 0], centre)
+    centre = xp.where(queues, state.queue[:, position * queues, owner], centre)
+    centre = xp.where(role == Role.HOP, state.chains.x[:, place % CHAINS, owner], centre)
+    number = place + xp.where(fresh, tries, (role == Role.MOVE) * leader.moves)
+    key = random.folded(posed.key, generation * len(settings.roles) + lane)
+    return Order(posed, role, number, key, centre, queues | (role == Role.GIVEN), leader, *rest)
+
+
+def start_of(
+    settings: Settings,
+    state: State,
+    order: Order,
+    owner: Batch,
+    objective: Objective,
+    guide: Guide | None,
+) -> Start:
+    xp, box, centre = space_of(owner), order.posed.box, order.centre
+    draws = random.uniform_for_each(order.key, 0, (len(centre),), centre.dtype)
+    jitter = _JITTER * (order.role == Role.FRESH) * (draws - 0.5) * box.size(centre)
+    x, samples = box.confined(centre + jitter.astype(centre.dtype)), ~order.from_point
+    worth = xp.ones(len(owner), bool)
+    if guide is not None:
+        guided = (order.posed.components > 0) & xp.isin(order.role, (Role.FRESH, Role.MOVE))
+        samples &= ~guided
+        x, worth = batches.replace_where(guided, (x, worth), guide.starts, order, owner)
+    nothing = tally.empty(x, settings.spec.n_constraints)
+    start = Start(x, worth, box.is_too_wide(x), worth & False, nothing)
+
+    def sample(order: Order, owner: Batch, lanes: Batch) -> Start:
+        listed = batches.take(state.minima, owner)
+        return _best_of_sample(settings, order, listed, objective.select(lanes))
+
+    return batches.replace_where(samples, start, sample, order, owner, xp.arange(len(owner)))
+
+
+def _best_of_sample(
+    settings: Settings, order: Order, listed: Minima, objective: Objective
+) -> Start:
+    xp, posed, role, count = space_of(order.role), order.posed, order.role, settings.sample
+    box, leader, (d, lanes) = posed.box, order.leader, order.centre.shape
+    points = xp.zeros((d, count, lanes), order.centre.dtype)
+    probes = role == Role.PROBE
+    points = batches.replace_where(role == Role.FRESH, points, lambda o: _anywhere(o, count), order)
+    points = batches.replace_where(
+        (role == Role.HOP) | (role == Role.MOVE),
+        points,
+        lambda o, m: _nearby(o, m, count),
+        *(order, listed),
+    )
+    if not settings.fits:
+        points = batches.replace_where(probes, points, lambda o: _rays(o, count), order)
+    points = box.confined(points)
+    # A third of a small share is for the sample. What cannot pay for a step goes to it too.
+    allowed = xp.where(order.share > settings.step_cost, (order.share + 2) // 3, order.share)
+    mask = np.arange(count)[:, None] < xp.where(probes, order.share, allowed)
+    mask &= (role == Role.FRESH) | (points != order.centre[:, None]).any(axis=0)
+    each = tally.of_each(
+        points, objective.values(box.outward(points), mask), mask, posed.sign, posed.limits
+    )
+    sampled = tally.total(each)
+    x, found, flat = sampled.best.x, sampled.nfev > sampled.n_failed, probes & False
+    if not settings.fits and batches.may_hold(probes):
+        dip, depth, flat = _findings(order, each)
+        # A dip shows a second basin. Once that is known, only one below the leader is news.
+        x = xp.where(probes, dip, x)
+        found = xp.where(probes, depth < xp.where(order.disputed, leader.fun, np.inf), found)
+    x = xp.where(found, x, box.confined(order.centre))
+    local = box.is_too_wide(x) | (role != Role.FRESH)
+    return Start(x, found, local, flat & probes, sampled)
+
+
+def _anywhere(order: Order, count: int) -> Batch:
+    """Uniform points, or in turn small ones, and more of those if the leader is small."""
+    xp, box, leader = space_of(order.role), order.posed.box, order.leader
+    draws = random.uniform_for_each(order.key, 1, (2 * len(leader.x) + 1, count), leader.x.dtype)
+    too_wide = (leader.fun < np.inf) & box.is_too_wide(leader.x)
+    turn = (order.key[0] >> 8) % design.SMALL_GROUPS
+    small, zoomed = (turn == 1) | (too_wide & (turn == 3)), too_wide & (turn == 2)
+    radius = xp.where(small, design.FAR, 2.0 * 4.0 ** (order.number % 3)).astype(leader.x.dtype)
+    lower, upper = box.region(order.centre, radius)
+    size = box.size(leader.x)
+    reach = xp.where(zoomed & (size < box.span(leader.x)), _ZOOM * size, np.inf)
+    lower, upper = xp.maximum(lower, -reach), xp.minimum(upper, reach)
+    points = lower[:, None] + (upper - lower)[:, None] * draws[: len(lower)]
+
+    def shrunk(box: Box, lower: Batch, upper: Batch, points: Batch, draws: Batch) -> Batch:
+        return box.towards_zero(lower, upper, points, design.decades_at(draws))
+
+    return batches.replace_where(
+        small, points, shrunk, box, lower, upper, points, draws[len(lower) :]
+    )
+
+
+def _nearby(order: Order, listed: Minima, count: int) -> Batch:
+    """Points as far from the centre as known minima are from each other.
+
+    A lane takes those very differences, which follow a lattice or a valley of minima; or steps of
+    their length along one variable; or in any direction.
+    """
+    xp, centre, d = space_of(order.role), order.centre, len(order.centre)
+    draws = random.uniform_for_each(order.key, 1, (d + 3, count), centre.dtype)
+    known = xp.maximum((listed.hits > 0).sum(axis=0), 2)
+    first = (draws[d] * known).astype(np.int32)
+    second = (first + 1 + (draws[d + 1] * (known - 1)).astype(np.int32)) % known
+    lanes, span = xp.arange(len(known)), order.posed.box.span(centre)[:, None]
+    steps = listed.x[:, first, lanes] - listed.x[:, second, lanes]
+    lengths = (abs(steps) / span).max(axis=0)
+    # The same for all of a lane's points, or the shortest would always be the best.
+    length = xp.where(lengths[0] > 0, xp.fmin(lengths[0], lengths[1]), 0.3) * (0.4 + draws[-1, 0])
+    direction = 2 * draws[:d] - 1
+    direction /= abs(direction).max(axis=0)
+    kind = (order.key[0] >> 8) % 4
+    along_one = direction * (abs(direction) == 1) * (0.5 + draws[-1])
+    others = length * span * xp.where(kind == 1, along_one, direction)
+    return centre[:, None] + xp.where((kind % 2 == 0) & (lengths > 0), steps, others)
+
+
+def _rays(order: Order, count: int) -> Batch:
+    """Points from the leader along some variables, both ways, at geometrically growing distances."""
+    xp, box, x = space_of(order.role), order.posed.box, order.centre
+    rays, d = count // RAY, len(x)
+    ray = order.number * rays + np.arange(rays)[:, None]
+    probed = min(d, MOST_PROBED)
+    moves = (np.arange(d)[:, None, None] == ray // 2 * (d // probed)) & (ray < 2 * probed)
+    lower, upper = box.region(x, 32)
+    room = xp.where(ray % 2 == 1, (upper - x)[:, None], (lower - x)[:, None])
+    ratio = xp.fmin(_NEAREST * box.size(x)[:, None] / abs(room), 0.1)
+    shift = random.uniform_for_each(order.key, 1, (rays, 1), x.dtype)
+    powers = (np.arange(RAY, 0, -1, dtype=x.dtype)[:, None] - shift) / RAY
+    offsets = (room * moves).sum(axis=0)[:, None] * (ratio * moves).sum(axis=0)[:, None] ** powers
+    return x[:, None] + (moves[:, :, None] * offsets).reshape(d, count, -1)
+
+
+def _findings(order: Order, each: tally.Tally) -> tuple[Batch, Batch, Batch]:
+    """The best point that is lower than the one before it on its ray, its value, and whether the
+    leader's value comes again far from it."""
+    xp, leader, box, mask = space_of(order.role), order.leader, order.posed.box, each.nfev
+    fun = xp.where(each.usable, each.best.fun, np.inf)
+    rays = xp.where(mask, fun, leader.fun).reshape(-1, RAY, len(leader.fun))
+    origin = xp.broadcast_to(leader.fun, rays[:, :1].shape)
+    before = xp.concatenate([origin, rays[:, :-1]], axis=1).reshape(fun.shape)
+    level = minima.level(leader.fun, order.reference, order.posed.limits is not None)
+    rounding = level + float(np.finfo(fun.dtype).eps) ** 0.85 * abs(fun)
+    dips = xp.where(mask & (fun < before - rounding), fun, np.inf)
+    reach = xp.maximum(_FAR * box.size(leader.x), minima.NEAR * box.span(leader.x))
+    far = (abs(each.best.x - leader.x[:, None]) > reach[:, None]).any(axis=0)
+    flat = (far & (abs(fun - leader.fun) <= level)).any(axis=0)
+    return *batches.pick((each.best.x, dips), dips.argmin(axis=0)), flat

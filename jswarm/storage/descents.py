@@ -1,0 +1,51 @@
+"""The part of a checkpoint that holds a swarm of descents: a generation's start, and its journal."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jswarm.core.archive import Content
+from jswarm.drivers.descents.runner import DescentRunner
+from jswarm.evaluation.objective import Slopes
+from jswarm.evaluation.record import Evaluation
+from jswarm.evaluation.workers import Job
+from jswarm.storage import schema
+from jswarm.storage.description import Description
+
+
+def stored(runner: DescentRunner) -> Content:
+    job, entries = runner.open(), runner.journal.entries if runner.journal else []
+    return {
+        "run": schema.named(runner.latest()),
+        "batch": job and {"table": vars(job.table), "done": job.done},
+        "descents": schema.named(runner.state),
+        "journal": [[points, *found] for points, found in entries],
+    }
+
+
+def restore(runner: DescentRunner, saved: Content, description: Description) -> bool:
+    """Whether the saved run was in its descents, and they fit this runner, which then has them."""
+    now, versions = saved["now"], schema.versions(description.problem["method"])
+    if "descents" not in now or saved["derivatives"] != description.derivatives:
+        return False
+    if saved["versions"]["Auto"] != versions["Auto"]:
+        return False
+    with runner.precision():
+        template: Any = runner.fresh_state()
+    if "posed.linear" in now["descents"]:
+        template = template._replace(
+            posed=template.posed._replace(linear=template.posed.box.period > 0)
+        )
+    state = schema.filled(template, now["descents"])
+    # Evaluations that only a journal holds would be lost to a run that keeps none.
+    if state is None or (runner.journal is None and (now["journal"] or now["batch"])):
+        return False
+    runner.restore(jax.tree.map(np.array, state))
+    if runner.journal:
+        runner.journal.entries = [(points, Slopes(*found)) for points, *found in now["journal"]]
+        if batch := now["batch"]:
+            runner.journal.job = Job(
+                Evaluation(**batch["table"]), batch["done"], batch["done"], True
+            )
+    return True

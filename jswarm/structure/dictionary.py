@@ -1,0 +1,197 @@
+"""The curves that each component of a model can take, at a design as fine as the model needs."""
+
+import math
+import os
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jswarm.core import placement
+from jswarm.core.blocks import power_of_two
+from jswarm.methods.auto.descents import design
+from jswarm.methods.auto.descents.box import Box
+from jswarm.structure import terms
+from jswarm.structure.terms import Linearize, Terms
+
+E = lambda k, d: type(d)(os.environ.get(k, d))
+PILOT = 64
+_FEWEST_CURVES, _USUAL_CURVES, _MOST_CURVES = E("MINM", 256), E("USUALM", 2048), 2**17
+_CURVES_IN_A_CELL = E("CELL", 4.0)  # for each way in which a curve can differ wholly from others
+_MOST_NUMBERS, _NUMBERS_AT_ONCE = 2**25, 2**21
+_MOST_POINTS = 4096  # of the data, on which curves are compared
+_FINE = 300  # a parameter that changes its curve wholly so many times needs a scan of its own
+_WIDE = 20  # half of the curves are even in the logarithm of a range whose ends differ so much
+_SMALL_TURN = 8  # one curve in so many has small magnitudes, in case the box is far too wide
+
+
+class Atoms(NamedTuple):
+    """The terms of one component at each of M points of the design."""
+
+    curves: jax.Array  # (q, r, M), in float32, scaled to a largest entry of 1
+    scales: jax.Array  # (q, M), the logarithms of what they were divided by
+
+
+class Dictionary(NamedTuple):
+    terms: Terms
+    period: np.ndarray  # (d,)
+    points: np.ndarray  # (d, M), in the user's units
+    atoms: list[Atoms]
+    kept: np.ndarray | slice  # the residuals that the atoms hold
+    reference: np.ndarray  # (d,), the point whose remainder they are measured from
+    is_fine: bool
+
+    @property
+    def bytes(self) -> int:
+        return sum(atoms.curves.nbytes for atoms in self.atoms)
+
+
+def points_in(box: Box, anchor: np.ndarray, count: int) -> np.ndarray:
+    """(d, count) in the search's units, for a box with one column."""
+    d, dtype = len(anchor), anchor.dtype
+    places = design.shares(d, count, 1, dtype).places
+    draws = np.random.RandomState(1).random_sample((2 * d + 1, count, 1)).astype(dtype)
+    decades = design.decades_at(draws[d:]) * (np.arange(count) % _SMALL_TURN == 1)[:, None]
+    points = design.spread(box, anchor, places, decades.astype(dtype))
+    lower, upper = box.lower[:, None], box.upper[:, None]
+    wide = (lower > 0) & (upper > _WIDE * lower) & (upper < np.inf) & (draws[:d] < 0.5)
+    if box.logarithms is not None:
+        wide &= ~box.logarithms.mask[:, None]
+    return box.confined(np.where(wide, lower * (upper / lower) ** places, points))[..., 0]
+
+
+def build(
+    linearize: Linearize, box: Box, anchor: np.ndarray, most_curves: float
+) -> Dictionary | None:
+    """For a box with one column, or None if the model shows nothing to use."""
+
+    def outward(points: np.ndarray) -> np.ndarray:
+        return box.outward(points[..., None])[..., 0]
+
+    inner = points_in(box, anchor, PILOT + 1)[:, 1:]
+    pilot, free = outward(inner), (box.lower < box.upper)[:, 0]
+    first = linearize(pilot[:, :1])
+    d, r = len(pilot), first.shape[2]
+    kept: np.ndarray | slice = slice(None)
+    if r > _MOST_POINTS:
+        kept = np.sort(np.random.RandomState(0).permutation(r)[:_MOST_POINTS])
+    at_once = max(_NUMBERS_AT_ONCE // first.size, 1)
+
+    def in_parts(points: np.ndarray, rows: object = slice(None)) -> np.ndarray:
+        parts = np.array_split(points, math.ceil(points.shape[1] / at_once), axis=1)
+        return np.concatenate([linearize(part)[..., kept] for part in parts])
+
+    matrix = in_parts(pilot)
+    usable = np.isfinite(matrix).all(axis=(1, 2))
+    if usable.sum() < 8:
+        return None
+    inner, pilot, matrix = inner[:, usable], pilot[:, usable], matrix[usable]
+    found = terms.find(in_parts, pilot, matrix, free)
+    matrix = terms.terms_of(matrix, pilot, found.linear)
+    reference = int(abs(matrix[:, d]).max(axis=1).argsort()[len(matrix) // 2])
+    origin = matrix[reference, d].copy()
+    matrix[:, d] -= origin
+
+    stretch = 1 if box.logarithms is None else np.where(box.logarithms.mask, pilot, 1)
+    rates = _rates(found, matrix, pilot) * stretch
+    lengths = np.array([_path(inner[j], rates[j])[1][-1] for j in range(d)])
+    fine = lengths > _FINE
+    if not (found.linear.any() or fine.any()):
+        return None
+    cells = max((np.maximum(lengths[c.own], 1).prod() for c in found.components), default=1)
+    held = matrix.shape[2] * max(sum(len(c.terms) for c in found.components), 1)
+    most = min(_MOST_CURVES if fine.any() else _USUAL_CURVES, _MOST_NUMBERS // held, most_curves)
+    count = power_of_two(min(_CURVES_IN_A_CELL * cells, most), _FEWEST_CURVES, _MOST_CURVES)
+    points = _design(box, anchor, found, count)
+    for j in np.flatnonzero(fine):
+        points[j] = _warped(box, j, points[j], inner[j], rates[j], found, count)
+    points = outward(points)
+
+    curves = [
+        np.empty((len(c.terms), matrix.shape[2], count), np.float32) for c in found.components
+    ]
+    scales = [np.empty((len(c.terms), count), np.float32) for c in found.components]
+    for start in range(0, count if curves else 0, at_once):
+        part = slice(start, start + at_once)
+        block = terms.terms_of(in_parts(points[:, part]), points[:, part], found.linear)
+        block[:, d] -= origin
+        for component, whole, scale in zip(found.components, curves, scales, strict=True):
+            own = block[:, component.terms]
+            largest = abs(own).max(axis=2)
+            alive = (largest > 0) & (largest < np.inf)
+            own = np.where(alive[..., None], own / largest[..., None], 0)
+            # Denormal numbers would slow the products down.
+            whole[..., part] = np.where(abs(own) > 1e-15, own, 0).transpose(1, 2, 0)
+            scale[:, part] = np.log(np.where(alive, largest, 1)).T
+    atoms = jax.device_put(list(map(Atoms, curves, scales)), placement.device())
+    period = _periods(lambda points: in_parts(outward(points))[:, d], box, inner[:, reference])
+    return Dictionary(found, period, points, atoms, kept, pilot[:, reference], bool(fine.any()))
+
+
+def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarray:
+    """Each component's parameters take the sequence's first coordinates, which are the most even."""
+    points = points_in(box, anchor, count)
+    for component in found.components:
+        some = np.append(component.own, np.flatnonzero(found.common))
+        own_box, own_anchor = jax.tree.map(lambda leaf, some=some: leaf[some], (box, anchor))
+        points[component.own] = points_in(own_box, own_anchor, count)[: len(component.own)]
+    return points
+
+
+def _rates(found: Terms, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(d, n): by what angle a unit of each parameter turns its component's curve. NaN if unknown."""
+    rates, weights = np.zeros(x.shape), np.vstack([x, np.ones(x.shape[1])])
+    for component in found.components:
+        curve = np.einsum(
+            "tn,ntr->nr", weights[component.terms], matrix[:, component.terms], dtype=float
+        )
+        slopes, power = matrix[:, component.own].astype(float), (curve * curve).sum(axis=1)
+        across = (slopes * slopes).sum(axis=2) - (slopes @ curve[..., None])[..., 0] ** 2 / power[
+            :, None
+        ]
+        # The tail of a peak that lies outside the data turns fast, and is of no interest.
+        size = (matrix[:, component.terms].astype(float) ** 2).sum(axis=(1, 2))
+        seen = size > 1e-4 * np.quantile(size, 0.75)
+        rates[component.own] = np.where(seen, np.sqrt(np.maximum(across.T, 0) / power), np.nan)
+    return rates
+
+
+def _path(places: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places in order, and the angle that a curve has turned by at each."""
+    order = np.argsort(places)
+    places, rates = places[order], np.nan_to_num(rates[order], posinf=0)
+    padded = np.pad(rates, 1, mode="edge")
+    smooth = np.median([padded[:-2], rates, padded[2:]], axis=0)
+    return places, np.append(0, np.cumsum(np.diff(places) * np.sqrt(smooth[1:] * smooth[:-1])))
+
+
+def _warped(
+    box: Box,
+    j: int,
+    values: np.ndarray,
+    places: np.ndarray,
+    rates: np.ndarray,
+    found: Terms,
+    count: int,
+) -> np.ndarray:
+    """Most values of a parameter spread evenly in that angle, if its own value decides the rate.
+
+    So a period is scanned evenly in frequency.
+    """
+    known = rates > 0
+    ranks = [np.argsort(np.argsort(part[known])) for part in (places, rates)]
+    if known.sum() < 16 or not abs(np.corrcoef(*ranks)[0, 1]) > 0.9:
+        return values
+    ends = [values.min(), values.max()]
+    nearest = [rates[known][abs(places[known] - end).argmin()] for end in ends]
+    places, angles = _path(np.append(places[known], ends), np.append(rates[known], nearest))
+    shares = (np.argsort(np.argsort(values)) + 0.5) / count
+    even = np.interp(shares * angles[-1], angles, places)
+    return np.where(np.arange(count) % 7 == 0, values, even)
+
+
+def _periods(residuals: Linearize, box: Box, base: np.ndarray) -> np.ndarray:
+    points = design.seam_points(box, base[:, None])[..., 0]
+    found = residuals(points)
+    mixture = np.random.RandomState(0).standard_normal(found.shape[1])
+    return design.periods(box, (found * mixture).sum(axis=1)[:, None])[:, 0]

@@ -1,0 +1,89 @@
+"""Choosing a component's curve: all of its atoms against what the other terms leave, at once."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jswarm.core import batches
+from jswarm.core.blocks import Blocks, power_of_two
+from jswarm.core.caches import code_cache
+from jswarm.structure.dictionary import Atoms
+
+_PRODUCTS_IN_BLOCK, _SCORES_IN_BLOCK = 2**25, 2**18
+_RIDGE = 1e-5  # of an atom's norm, as float32 loses that much when the other terms are taken out
+
+
+class Question(NamedTuple):
+    """What one lane asks. Vectors have unit length, and carry the points' weights once more."""
+
+    target: Array  # (r,), what the other terms leave
+    others: Array  # (o, r), an orthonormal basis of those
+    old: Array  # (r,), the component's present curve
+    weights: Array  # (r,), squared
+    limits: Array  # (2, q), of the coefficients: their signs
+    magnitudes: Array  # (2, q), and the logarithms of their sizes
+    likeness: Array  # the most of `old` that the new curve may hold, as a squared cosine
+    subset: Array  # (2,), an odd multiplier and a threshold, which choose among the atoms
+
+
+class Answer(NamedTuple):
+    index: Array
+    gain: Array  # the share of the target's sum of squares that the atom removes
+    coefficients: Array  # (q,), of its scaled curves
+    overlaps: Array  # (o,), of the new curve with the basis
+    scales: Array  # (q,)
+
+
+def best_atoms(atoms: Atoms, questions: Question, alone: bool) -> Answer:
+    """`alone` says that few lanes ask at a time."""
+    (q, r, count), rows = atoms.curves.shape, questions.others.shape[1] + 3
+    width = min(_PRODUCTS_IN_BLOCK / (rows * q * r * count), _SCORES_IN_BLOCK / (rows * q * count))
+    return _program(power_of_two(width, 2, 2 if alone else 128))(atoms, questions)
+
+
+@code_cache()
+def _program(width: int) -> Blocks:
+    return Blocks(_score, [width])
+
+
+def _score(atoms: Atoms, asked: Question) -> Answer:
+    curves, lanes = atoms.curves, len(asked.target)
+    q, _, count = curves.shape
+    vectors = jnp.concatenate([asked.target[:, None], asked.old[:, None], asked.others], axis=1)
+    flat = vectors.reshape(-1, vectors.shape[2])
+    products = jnp.stack([(flat @ curve).reshape(lanes, -1, count) for curve in curves])
+    along, old, others = products[:, :, 0], products[:, :, 1], products[:, :, 2:]
+
+    @functools.cache
+    def norms(i: int, j: int) -> Array:
+        return asked.weights @ (curves[i] * curves[j])
+
+    def left(i: int, j: int) -> Array:
+        whole = norms(min(i, j), max(i, j))
+        shared = sum(others[i, :, k] * others[j, :, k] for k in range(others.shape[2]))
+        return whole - shared + (i == j) * (_RIDGE * whole + 1e-30)
+
+    normal = jnp.stack([jnp.stack([left(i, j) for j in range(q)]) for i in range(q)])
+    free = along / normal[0] if q == 1 else batches.solve(normal, along)
+    # The bounds for the scaled curves, by way of logarithms, which float32 can hold.
+    sizes = jnp.exp(asked.magnitudes.transpose(1, 2, 0)[..., None] + atoms.scales[None, :, None])
+    lower, upper = asked.limits.transpose(1, 2, 0)[..., None] * jnp.minimum(sizes, 1e15)
+    fitted = jnp.clip(free, lower, upper)
+    gain = sum(
+        fitted[i] * (2 * along[i] - sum(normal[i, j] * fitted[j] for j in range(q)))
+        for i in range(q)
+    )
+    alike = sum(old[i] ** 2 / (norms(i, i) + 1e-30) for i in range(q))
+    place = jnp.arange(count, dtype=np.uint32)[None] + asked.subset[:, :1]
+    place = (place ^ (place >> 7)) * asked.subset[:, :1]
+    allowed = (alike < asked.likeness[:, None]) & (place <= asked.subset[:, 1:])
+    gain = jnp.where(allowed & (gain == gain), gain, -np.inf)
+    best = gain.max(axis=1, keepdims=True)
+    index = jnp.where(gain == best, jnp.arange(count, dtype=np.int32)[None], 0).max(axis=1)
+    each = jnp.arange(lanes)
+    coefficients = fitted[:, each, index].T
+    overlaps = (others[:, each, :, index] * coefficients[:, :, None]).sum(axis=1)
+    return Answer(index, best[:, 0], coefficients, overlaps, atoms.scales[:, index].T)
