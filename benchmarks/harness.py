@@ -16,6 +16,19 @@ def seconds(run, *arguments):
     return time.perf_counter() - started
 
 
+def cpu_seconds(run, *arguments):
+    started = time.process_time()
+    run(*arguments)
+    return time.process_time() - started
+
+
+def on_one_thread():
+    """For SciPy, whose idle BLAS threads spin and would count against it."""
+    import threadpoolctl
+
+    return threadpoolctl.threadpool_limits(1)
+
+
 def new_process():
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 

@@ -1,5 +1,6 @@
 """The curves that each component of a model can take, at a design as fine as the model needs."""
 
+import itertools
 import math
 import os
 from typing import NamedTuple
@@ -19,9 +20,10 @@ PILOT = 64
 _FEWEST_CURVES, _USUAL_CURVES, _MOST_CURVES = E("MINM", 256), E("USUALM", 2048), 2**17
 _CURVES_IN_A_CELL = E("CELL", 4.0)  # for each way in which a curve can differ wholly from others
 _MOST_NUMBERS, _NUMBERS_AT_ONCE = 2**25, 2**21
-_MOST_POINTS = 4096  # of the data, on which curves are compared
+MOST_POINTS = 4096  # of the data, on which curves are compared
 _FINE = 300  # a parameter that changes its curve wholly so many times needs a scan of its own
 _WIDE = 20  # half of the curves are even in the logarithm of a range whose ends differ so much
+_MOST_EXCHANGES = 16
 _SMALL_TURN = 8  # one curve in so many has small magnitudes, in case the box is far too wide
 
 
@@ -29,7 +31,8 @@ class Atoms(NamedTuple):
     """The terms of one component at each of M points of the design."""
 
     curves: jax.Array  # (q, r, M), in float32, scaled to a largest entry of 1
-    scales: jax.Array  # (q, M), the logarithms of what they were divided by
+    scales: jax.Array  # (q, M), what they were divided by, in the unit below
+    unit: np.ndarray  # (q,), as float32 may not hold the scales themselves
 
 
 class Dictionary(NamedTuple):
@@ -39,6 +42,9 @@ class Dictionary(NamedTuple):
     atoms: list[Atoms]
     kept: np.ndarray | slice  # the residuals that the atoms hold
     reference: np.ndarray  # (d,), the point whose remainder they are measured from
+    constants: np.ndarray  # (k, r), the columns that never change
+    partners: np.ndarray  # [component, component], whether they may take the same places
+    exchanges: list[tuple[int, int]]  # those pairs of them whose curves differ in shape
     is_fine: bool
 
     @property
@@ -73,8 +79,8 @@ def build(
     first = linearize(pilot[:, :1])
     d, r = len(pilot), first.shape[2]
     kept: np.ndarray | slice = slice(None)
-    if r > _MOST_POINTS:
-        kept = np.sort(np.random.RandomState(0).permutation(r)[:_MOST_POINTS])
+    if r > MOST_POINTS:
+        kept = np.sort(np.random.RandomState(0).permutation(r)[:MOST_POINTS])
     at_once = max(_NUMBERS_AT_ONCE // first.size, 1)
 
     def in_parts(points: np.ndarray, rows: object = slice(None)) -> np.ndarray:
@@ -110,7 +116,7 @@ def build(
     curves = [
         np.empty((len(c.terms), matrix.shape[2], count), np.float32) for c in found.components
     ]
-    scales = [np.empty((len(c.terms), count), np.float32) for c in found.components]
+    scales = [np.empty((len(c.terms), count)) for c in found.components]
     for start in range(0, count if curves else 0, at_once):
         part = slice(start, start + at_once)
         block = terms.terms_of(in_parts(points[:, part]), points[:, part], found.linear)
@@ -122,10 +128,41 @@ def build(
             own = np.where(alive[..., None], own / largest[..., None], 0)
             # Denormal numbers would slow the products down.
             whole[..., part] = np.where(abs(own) > 1e-15, own, 0).transpose(1, 2, 0)
-            scale[:, part] = np.log(np.where(alive, largest, 1)).T
-    atoms = jax.device_put(list(map(Atoms, curves, scales)), placement.device())
+            scale[:, part] = np.where(alive, largest, 0).T
+    atoms = list(map(_atoms, curves, scales))
     period = _periods(lambda points: in_parts(outward(points))[:, d], box, inner[:, reference])
-    return Dictionary(found, period, points, atoms, kept, pilot[:, reference], bool(fine.any()))
+    pairs = _pairs(found, points, curves)
+    constants = matrix[reference, :d][found.constant]
+    return Dictionary(
+        found, period, points, atoms, kept, pilot[:, reference], constants, *pairs, bool(fine.any())
+    )
+
+
+def _atoms(curves: np.ndarray, scales: np.ndarray) -> Atoms:
+    unit = np.quantile(scales, 0.75, axis=1)
+    unit = np.where(unit > 0, unit, 1)
+    scales = np.clip(scales / unit[:, None], 1e-15, 1e15).astype(np.float32)
+    return Atoms(*jax.device_put((curves, scales), placement.device()), unit)
+
+
+def _pairs(found: Terms, points: np.ndarray, curves: list[np.ndarray]) -> tuple[np.ndarray, list]:
+    """A Gaussian and a Lorentzian, say, may each have settled on the other's peak."""
+
+    def are_unlike(a: int, b: int) -> bool:
+        first, second = (curves[each][..., :PILOT] for each in (a, b))
+        return first.shape != second.shape or not np.allclose(first, second, atol=1e-3)
+
+    def share_ranges(a: int, b: int) -> bool:
+        pairs = zip(found.components[a].own, found.components[b].own, strict=False)
+        return all(
+            points[[i, j]].min(1).max() < np.median(points[[i, j]], 1).min() for i, j in pairs
+        )
+
+    pairs = [pair for pair in itertools.combinations(range(len(curves)), 2) if share_ranges(*pair)]
+    partners = np.zeros((len(curves),) * 2, bool)
+    for pair in pairs:
+        partners[pair] = partners[pair[::-1]] = True
+    return partners, [pair for pair in pairs if are_unlike(*pair)][:_MOST_EXCHANGES]
 
 
 def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarray:
@@ -145,7 +182,11 @@ def _rates(found: Terms, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
         curve = np.einsum(
             "tn,ntr->nr", weights[component.terms], matrix[:, component.terms], dtype=float
         )
-        slopes, power = matrix[:, component.own].astype(float), (curve * curve).sum(axis=1)
+        # A level that all of its curves share does not make them alike.
+        slopes, curve = (
+            a - a.mean(-1, float, keepdims=True) for a in (matrix[:, component.own], curve)
+        )
+        power = (curve * curve).sum(axis=1)
         across = (slopes * slopes).sum(axis=2) - (slopes @ curve[..., None])[..., 0] ** 2 / power[
             :, None
         ]

@@ -10,10 +10,12 @@ from jax import Array
 from jswarm.core import batches
 from jswarm.core.blocks import Blocks, power_of_two
 from jswarm.core.caches import code_cache
-from jswarm.structure.dictionary import Atoms
+from jswarm.structure.dictionary import Atoms, E
 
 _PRODUCTS_IN_BLOCK, _SCORES_IN_BLOCK = 2**25, 2**18
-_RIDGE = 1e-5  # of an atom's norm, as float32 loses that much when the other terms are taken out
+_RIDGE = E(
+    "RIDGE", 1e-3
+)  # of an atom's norm, as float32 loses that much when the other terms are taken out
 
 
 class Question(NamedTuple):
@@ -23,8 +25,7 @@ class Question(NamedTuple):
     others: Array  # (o, r), an orthonormal basis of those
     old: Array  # (r,), the component's present curve
     weights: Array  # (r,), squared
-    limits: Array  # (2, q), of the coefficients: their signs
-    magnitudes: Array  # (2, q), and the logarithms of their sizes
+    limits: Array  # (2, q), of the coefficients, for atoms whose scale is 1
     likeness: Array  # the most of `old` that the new curve may hold, as a squared cosine
     subset: Array  # (2,), an odd multiplier and a threshold, which choose among the atoms
 
@@ -32,16 +33,15 @@ class Question(NamedTuple):
 class Answer(NamedTuple):
     index: Array
     gain: Array  # the share of the target's sum of squares that the atom removes
-    coefficients: Array  # (q,), of its scaled curves
+    coefficients: Array  # (q,), in the units of the limits
     overlaps: Array  # (o,), of the new curve with the basis
-    scales: Array  # (q,)
 
 
 def best_atoms(atoms: Atoms, questions: Question, alone: bool) -> Answer:
     """`alone` says that few lanes ask at a time."""
     (q, r, count), rows = atoms.curves.shape, questions.others.shape[1] + 3
     width = min(_PRODUCTS_IN_BLOCK / (rows * q * r * count), _SCORES_IN_BLOCK / (rows * q * count))
-    return _program(power_of_two(width, 2, 2 if alone else 128))(atoms, questions)
+    return _program(power_of_two(width, 2, 2 if alone else 128))(atoms[:2], questions)
 
 
 @code_cache()
@@ -49,8 +49,8 @@ def _program(width: int) -> Blocks:
     return Blocks(_score, [width])
 
 
-def _score(atoms: Atoms, asked: Question) -> Answer:
-    curves, lanes = atoms.curves, len(asked.target)
+def _score(atoms: tuple[Array, Array], asked: Question) -> Answer:
+    (curves, scales), lanes = atoms, len(asked.target)
     q, _, count = curves.shape
     vectors = jnp.concatenate([asked.target[:, None], asked.old[:, None], asked.others], axis=1)
     flat = vectors.reshape(-1, vectors.shape[2])
@@ -68,9 +68,7 @@ def _score(atoms: Atoms, asked: Question) -> Answer:
 
     normal = jnp.stack([jnp.stack([left(i, j) for j in range(q)]) for i in range(q)])
     free = along / normal[0] if q == 1 else batches.solve(normal, along)
-    # The bounds for the scaled curves, by way of logarithms, which float32 can hold.
-    sizes = jnp.exp(asked.magnitudes.transpose(1, 2, 0)[..., None] + atoms.scales[None, :, None])
-    lower, upper = asked.limits.transpose(1, 2, 0)[..., None] * jnp.minimum(sizes, 1e15)
+    lower, upper = asked.limits.transpose(1, 2, 0)[..., None] * scales[:, None]
     fitted = jnp.clip(free, lower, upper)
     gain = sum(
         fitted[i] * (2 * along[i] - sum(normal[i, j] * fitted[j] for j in range(q)))
@@ -86,4 +84,4 @@ def _score(atoms: Atoms, asked: Question) -> Answer:
     each = jnp.arange(lanes)
     coefficients = fitted[:, each, index].T
     overlaps = (others[:, each, :, index] * coefficients[:, :, None]).sum(axis=1)
-    return Answer(index, best[:, 0], coefficients, overlaps, atoms.scales[:, index].T)
+    return Answer(index, best[:, 0], coefficients / scales[:, index].T, overlaps)

@@ -20,6 +20,7 @@ from jswarm.evaluation.lanes import Compiled
 from jswarm.methods.auto.descents import search
 from jswarm.methods.auto.descents.state import Settings, State
 from jswarm.structure.guide import guide_for
+from jswarm.structure.sharing import Shared
 from jswarm.sweeps.problems import Problems
 from jswarm.sweeps.scheduler import Caps, Sweep, Waiting, run_chunks
 
@@ -65,7 +66,7 @@ class DescentSweep:
         pairs = zip(sweep.problems.swept.swept, sweep.problems.rows, strict=True)
         self.rows = {place - first: rows for place, rows in pairs if place >= first}
         self.functions = sweep.loop.lane_functions(tuple(self.rows), alone=False)
-        self.size = 0
+        self.size, self.shared = 0, Shared()
 
     @staticmethod
     def waiting(sweep: Sweep) -> np.ndarray:
@@ -101,7 +102,7 @@ class _Chunk:
         rows = [np.zeros((attempt.size, *a.shape[1:]), a.dtype) for a in self._rows.values()]
         shared = jax.device_put(self._sweep.problems.shared[1], placement.device())
         self._objective = Compiled(attempt.functions, shared, rows)
-        self._guide = guide_for(self._settings, self._objective, attempt.size)
+        self._guide = guide_for(self._settings, self._objective, attempt.size, attempt.shared)
         self._descents = Descents(self._settings, self._objective, self._guide)
         self._pool: Pool | None = None
 
@@ -125,7 +126,7 @@ class _Chunk:
         at_once = max(_POINTS_AT_ONCE // (self._settings.design * self._settings.spec.size), 1)
         at_once = at_once if self._sweep.loop.on_cpu and not self._guide else len(free)
         while len(free):
-            room = self._guide.room(self._index >= 0) if self._guide else at_once
+            room = self._guide.dictionaries.room(self._index >= 0) if self._guide else at_once
             if not len(index := waiting.take(min(len(free), at_once, room))):
                 break
             slots, free = np.split(free, [len(index)])

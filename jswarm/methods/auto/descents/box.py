@@ -27,6 +27,10 @@ class Box(NamedTuple):
     period: Batch  # of a variable that wraps through its bounds, or else 0
     logarithms: Logarithms | None
 
+    @property
+    def user_bounds(self) -> tuple[Batch, Batch]:
+        return (self.lower, self.upper) if self.logarithms is None else self.logarithms[1:]
+
     def span(self, x: Batch) -> Batch:
         """A positive, finite scale for each variable: its range, or else its size at `x`."""
         xp, width = space_of(x), self.upper - self.lower

@@ -99,7 +99,7 @@ def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
     leader = leader._replace(
         moves=leader.moves + kept * lanes_of(Role.MOVE),
         probed=leader.probed | (kept & (lanes_of(Role.PROBE) > 0)),
-        flat=leader.flat | (kept & (lanes_of(Role.PROBE, outcomes.flat) > 0)),
+        flat=leader.flat | (kept & (wanted & outcomes.doubts).any(axis=0)),
     )
     spent = (chains.hits < 0) | (chains.hits >= _CHAIN_PATIENCE)
     fresh = lanes_of(Role.FRESH)

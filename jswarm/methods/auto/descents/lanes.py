@@ -59,7 +59,7 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
     runs = start.found & (allowance >= settings.step_cost)
     ending = xp.where(runs, Ending.RUNNING, Ending.CUT).astype(np.int32)
     descended = tally.empty(x, settings.spec.n_constraints)
-    outcome = Outcome(None, descended, ending, 0 * ending, no, start.flat, no, no)  # type: ignore[arg-type]
+    outcome = Outcome(None, descended, ending, 0 * ending, no, start.doubts, no, no, no)  # type: ignore[arg-type]
     reach = xp.where(order.role == Role.GIVEN, np.nan, _REACH * box.size(leader.x))
     state = settings.stepper.init(x, scale, goal)
     return Lane(

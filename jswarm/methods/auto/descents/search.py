@@ -69,6 +69,7 @@ def init(settings: Settings, problem: ProblemData, particles: bool) -> State:
         agreement=xp.where((asked == 0) & open_ended, stopping.USUAL_AGREEMENT, asked),
         linear=None,
         components=full(0),
+        moves=full(0),
     )
     nowhere = full(np.nan, spec.size)
     verification = settings.verifier and jax.tree.map(
@@ -163,7 +164,7 @@ def no_outcomes(settings: Settings, state: State) -> Outcome:
     xp, spec, count = space_of(state.halt), settings.spec, state.wanted.size
     x = xp.zeros((spec.size, count), spec.dtype)
     tallies = (tally.empty(x, spec.n_constraints) for _ in range(2))
-    return Outcome(*tallies, *(xp.zeros(count, kind) for kind in (np.int32, np.int32, *[bool] * 4)))
+    return Outcome(*tallies, *(xp.zeros(count, kind) for kind in (np.int32, np.int32, *[bool] * 5)))
 
 
 def judged(settings: Settings, state: State, outcomes: Outcome) -> State:

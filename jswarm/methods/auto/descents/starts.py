@@ -40,8 +40,8 @@ class Guide(Protocol):
     def posed(self, state: State) -> State:
         """With what is known of each problem's structure."""
 
-    def starts(self, order: "Order", owner: Batch) -> tuple[Batch, Batch]:
-        """A new start for a fresh lane, or else a move from its centre; and if it is worth trying."""
+    def starts(self, order: "Order", owner: Batch) -> tuple[Batch, Batch, Batch]:
+        """A start for each fresh lane or move, with `Start.found` and `Start.doubts`."""
 
 
 class Order(NamedTuple):
@@ -63,7 +63,7 @@ class Start(NamedTuple):
     x: Batch
     found: Batch  # false if a probe shows nothing to descend from
     local: Batch  # whether the first steps should be in proportion to x, and not to the box
-    flat: Batch
+    doubts: Batch
     sampled: tally.Tally
 
 
@@ -107,13 +107,15 @@ def start_of(
     draws = random.uniform_for_each(order.key, 0, (len(centre),), centre.dtype)
     jitter = _JITTER * (order.role == Role.FRESH) * (draws - 0.5) * box.size(centre)
     x, samples = box.confined(centre + jitter.astype(centre.dtype)), ~order.from_point
-    worth = xp.ones(len(owner), bool)
+    worth, doubts = xp.ones(len(owner), bool), xp.zeros(len(owner), bool)
     if guide is not None:
         guided = (order.posed.components > 0) & xp.isin(order.role, (Role.FRESH, Role.MOVE))
         samples &= ~guided
-        x, worth = batches.replace_where(guided, (x, worth), guide.starts, order, owner)
+        x, worth, doubts = batches.replace_where(
+            guided, (x, worth, doubts), guide.starts, order, owner
+        )
     nothing = tally.empty(x, settings.spec.n_constraints)
-    start = Start(x, worth, box.is_too_wide(x), worth & False, nothing)
+    start = Start(x, worth, box.is_too_wide(x), doubts, nothing)
 
     def sample(order: Order, owner: Batch, lanes: Batch) -> Start:
         listed = batches.take(state.minima, owner)

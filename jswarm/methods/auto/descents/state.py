@@ -92,7 +92,7 @@ class Settings:
     def roles(self) -> np.ndarray:
         """Of each of a problem's lanes."""
         probes = -(-2 * RAY * min(self.spec.size, MOST_PROBED) // self.sample)
-        counts = 1, self.fresh, 0 if self.fits else probes, CHAINS * HOPS, 16 if self.fits else HOPS
+        counts = 1, self.fresh, 0 if self.fits else probes, CHAINS * HOPS, 32 if self.fits else HOPS
         return np.repeat(np.arange(len(Role), dtype=np.int32), counts)
 
     @functools.cached_property
@@ -114,6 +114,7 @@ class Posed(NamedTuple):
     agreement: Batch  # at which the run ends, or 0 if none ends it
     linear: Batch | None  # (d,), for a fit whose structure is known
     components: Batch  # their number, or 0
+    moves: Batch  # in a round: one for each of several components, and for each exchange
 
 
 class Minima(NamedTuple):
@@ -145,6 +146,7 @@ class Outcome(NamedTuple):
     ending: Batch
     steps: Batch
     moved: Batch  # whether it improved on its start
+    doubts: Batch  # whether its start showed that the leader is flat
     flat: Batch
     patterned: Batch
     exact: Batch

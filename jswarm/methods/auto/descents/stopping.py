@@ -50,14 +50,18 @@ def _demand(settings: Settings, state: State) -> Demand:
     doubt = leader.patterned | leader.flat | (unbounded & (components == 0))
     votes = xp.where(doubt, 8, 3 + 2 * on_bound)
     tries = xp.where(leader.flat, _TRIES_FLAT // 2, votes + 2 * rivals)
-    guided = components > 0
-    votes = xp.where(guided, xp.where(doubt, _FVP, _FV), votes)
-    votes = xp.where(components > 1, xp.where(doubt, 2, 1), votes)
-    tries = xp.where(guided, xp.where(doubt, 8, votes), tries)
-    moves = components * (components > 1) * xp.where(doubt, _FMP, _FM)
-    return Demand(
-        *(xp.where(leader.exact, few, n) for few, n in ((0, votes), (0, tries), (0, moves)))
+    guided, several = components > 0, components > 1
+    votes = xp.where(guided, xp.where(doubt, _FVP, _FV), votes) * ~several
+    tries = xp.where(guided, xp.maximum(votes, 1), tries)
+    tries = xp.where(
+        guided & doubt,
+        xp.where(leader.patterned | ~several, E("FT", 4) * (2 - several), E("FTF", 1)),
+        tries,
     )
+    moves = state.posed.moves * xp.where(
+        leader.patterned, _FMP, xp.where(doubt | on_bound, E("FMF", 3), _FM)
+    )
+    return Demand(*(part * ~leader.exact for part in (votes, tries, moves)))
 
 
 def _is_stray(settings: Settings, state: State) -> Batch:
@@ -70,14 +74,14 @@ def _is_stray(settings: Settings, state: State) -> Batch:
 def agreement(settings: Settings, state: State) -> Batch:
     """The support for the leader, where the usual demand makes `USUAL_AGREEMENT`."""
     xp, leader, demand = space_of(state.halt), state.leader, _demand(settings, state)
-    support = xp.minimum(
-        USUAL_AGREEMENT * (leader.votes + leader.exact) // xp.maximum(demand.votes, 1),
-        USUAL_AGREEMENT * (state.tries + leader.exact) // xp.maximum(demand.tries, 1),
+    evidence = xp.stack([leader.votes, state.tries, leader.moves])
+    shares = USUAL_AGREEMENT * evidence // xp.maximum(xp.stack(demand), 1)
+    support = xp.where(xp.stack(demand) > 0, shares, MAX_COUNT).min(axis=0)
+    support = xp.where(leader.exact, USUAL_AGREEMENT * xp.maximum(leader.votes, 1), support)
+    support = xp.where(
+        leader.probed | settings.fits, support, xp.minimum(support, USUAL_AGREEMENT - 1)
     )
-    support = xp.where(leader.exact, xp.maximum(support, USUAL_AGREEMENT), support)
-    checked = (leader.moves >= demand.moves) & (leader.probed | settings.fits)
-    support = xp.where(checked, support, xp.minimum(support, USUAL_AGREEMENT - 1) * (support > 0))
-    return support.astype(np.int32)
+    return (support * (leader.fun < np.inf)).astype(np.int32)
 
 
 def _is_settled(settings: Settings, state: State) -> Batch:
@@ -117,6 +121,8 @@ def status(settings: Settings, state: State) -> Batch:
         ),
         (total.nfev >= posed.budget, Status.MAX_EVALS),
     )
+    spent = (posed.components > 1) & (posed.agreement > 0) & (state.generation >= _MAX_GENERATIONS)
+    stop = first_of((stop != Status.RUNNING, stop), (spent, Status.NO_IMPROVEMENT))
     complete = is_among(stop, RAN_ITS_COURSE)
     return first_of(
         (complete & all_failed, Status.NO_FINITE_VALUE),
@@ -147,7 +153,8 @@ def planned(settings: Settings, state: State) -> State:
         _demand(settings, state),
     )
     asked = xp.where(posed.agreement > 0, posed.agreement, USUAL_AGREEMENT)
-    votes, tries = (-(-asked * part // USUAL_AGREEMENT) for part in demand[:2])
+    votes, tries, moves = (-(-asked * part // USUAL_AGREEMENT) for part in demand)
+    votes += leader.exact * -(-asked // USUAL_AGREEMENT)
     chance = (leader.votes + 1) / (state.tries + 1)
     missing = xp.maximum(
         xp.ceil((votes - leader.votes) / xp.minimum(chance, 1)), tries - state.tries
@@ -165,15 +172,9 @@ def planned(settings: Settings, state: State) -> State:
     known, guided = leader.fun < np.inf, posed.components > 0
     hops = (E("HR", 4) * leader.votes < state.tries) & (state.tries >= 16) & ~guided
     hops &= (state.minima.hits > 0).sum(axis=0) > 2
-    moves = xp.maximum(demand.moves - leader.moves, HOPS * hops)
-    moves = xp.where(
-        guided,
-        xp.minimum(
-            xp.maximum(moves, posed.components * (posed.components > 1) * (missing > 0)),
-            posed.components * 2,
-        ),
-        moves,
-    )
+    moves = xp.maximum(moves - leader.moves, HOPS * hops)
+    # A round of moves is likely to change the leader, unless the round before it did not.
+    moves = xp.where(guided & (leader.moves == 0), xp.minimum(moves, posed.moves), moves)
     fresh = xp.maximum(
         xp.where(hops & (state.tries >= tries), xp.minimum(fresh, 2 * CHAINS), fresh),
         settings.least_fresh,

@@ -1,0 +1,159 @@
+"""Putting one component where it explains most of what the others leave."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jswarm.structure import scoring
+from jswarm.structure.dictionary import Dictionary, E
+from jswarm.structure.sharing import Dictionaries
+from jswarm.structure.terms import Component
+
+_SPLIT = E("SPLIT", 0.6)  # the angle by which the halves of a curve turn, at most about
+
+
+class Placing(NamedTuple):
+    """Each array has a last axis for the lanes."""
+
+    slots: np.ndarray
+    x: np.ndarray  # (d,), in the user's units
+    placed: np.ndarray  # (components,), whether each is in the model yet
+    low: np.ndarray
+    high: np.ndarray
+    likeness: np.ndarray  # see `scoring.Question` for these two
+    subset: np.ndarray
+
+
+class Placed(NamedTuple):
+    x: np.ndarray
+    new: np.ndarray  # the share of what the other components leave that the new curve explains
+    old: np.ndarray  # and that the old one did
+    kurtosis: np.ndarray  # of what that one left
+
+
+def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Placing) -> Placed:
+    slots, x, placed, low, high = lanes[:5]
+    (linear, components, common, _), d = found.terms, len(x)
+    own, matrix = components[number], held.terms_at(found, slots, x)
+    weights, origin = held.weights[slots], held.origins[slots]
+
+    # The other components may still shift a little, or the error of a coarse one would draw this.
+    first = ~np.delete(placed, number, axis=0).any(axis=0)
+    adjustable, present = np.append(linear | common, True), np.ones((d + 1, len(slots)), bool)
+    present[np.flatnonzero(common)] = ~first
+    for other, is_placed in zip(components, placed, strict=True):
+        present[other.terms] = present[other.own] = is_placed
+        adjustable[other.own] = (other is not own) * E("FULL", 1)
+    present[own.terms] = adjustable[own.terms] = False
+    rows = np.flatnonzero(adjustable[:d])
+    others = matrix[:, rows] * present[rows].T[..., None]
+    target = -np.where(present[d, :, None], matrix[:, d], origin)
+    old = _curve(own, x, matrix, origin)
+    if held.objective.has_loss and placed.all():
+        loss = held.objective.select(slots).loss_weights(x)[:, found.kept]
+        target, old, weights = target * loss, old * loss, weights * loss
+        others = others * loss[:, None]
+
+    basis, inverse = orthonormal(others)
+    along = (basis @ target[..., None])[..., 0]
+    target = target - (along[:, None] @ basis)[:, 0]
+    size, heaviest = _length(target), abs(weights).max(axis=1, keepdims=True)
+    weights = weights / heaviest
+    limits = np.stack(
+        [np.vstack([side, np.ones(len(slots))])[own.terms].T for side in (low, high)], 1
+    )
+    unit = found.atoms[number].unit * heaviest / size
+    question = (
+        *(target / size * weights, basis * weights[:, None], old / _length(old) * weights),
+        *(weights * weights, np.clip(limits * unit[:, None], -1e20, 1e20)),
+        lanes.likeness,
+    )
+    answer = scoring.best_atoms(
+        found.atoms[number],
+        scoring.Question(*(part.astype(np.float32) for part in question), lanes.subset.T),
+        alone=held.is_own(slots[0]),
+    )
+
+    moved, chosen = x.copy(), found.points[:, answer.index]
+    coefficients = answer.coefficients / unit
+    solved = ((along - size * answer.overlaps)[:, None] @ inverse)[:, 0].T
+    moved[rows] = solved + x[rows] * ~linear[rows, None]
+    moved[own.terms[own.terms < d]] = coefficients.T[own.terms < d]
+    moved[own.own] = chosen[own.own]
+    moved[common] = np.where(first, chosen[common], moved[common])
+    moved = np.where(
+        (found.period > 0)[:, None], low + (moved - low) % found.period[:, None], moved
+    )
+    moved = np.clip(np.where(np.isfinite(moved), moved, x), low, high)
+
+    rest = old - ((basis @ old[..., None]).swapaxes(1, 2) @ basis)[:, 0]
+    rest /= _length(rest)
+    part = (rest * target).sum(axis=1, keepdims=True)
+    squares = (target - part * rest) ** 2
+    kurtosis = (weights != 0).sum(axis=1) * (_length(squares)[:, 0] / squares.sum(axis=1)) ** 2
+    return Placed(moved, answer.gain, (part / size)[:, 0] ** 2, kurtosis)
+
+
+def split(
+    held: Dictionaries, found: Dictionary, number: int, lanes: Placing, draws: np.ndarray
+) -> np.ndarray:
+    """The points with this component and a partner on either side of where the partner was.
+
+    The partner is the one that acts where this component, or the misfit, is largest. `draws` are
+    (d + components + 1, lanes) uniform numbers.
+    """
+    x, components, d = lanes.x.copy(), found.terms.components, len(lanes.x)
+    matrix, origin = held.terms_at(found, lanes.slots, x), held.origins[lanes.slots]
+    residuals = matrix[:, d] + ((x.T * found.terms.linear)[:, None] @ matrix[:, :d])[:, 0]
+
+    def profile(rows: np.ndarray) -> np.ndarray:
+        return sum((row / _length(row)) ** 2 for row in rows.swapaxes(0, 1)) / rows.shape[1]
+
+    where = profile(matrix[:, components[number].own]) + profile(residuals[:, None])
+    others = np.flatnonzero(found.partners[number])
+    overlaps = [(profile(matrix[:, components[each].own]) * where).sum(axis=1) for each in others]
+    partner = others[(overlaps * (0.5 + draws[d + others])).argmax(axis=0)]
+    for each in np.unique(partner):
+        some, mine, its = np.flatnonzero(partner == each), components[number], components[each]
+        curve = _curve(its, x[:, some], matrix[some], origin[some])
+        reach = _length(curve - curve.mean(axis=1, keepdims=True))[:, 0]
+        for i, j in zip(mine.own, its.own, strict=False):
+            step = np.minimum(reach / _length(matrix[some, j])[:, 0], abs(x[j, some]))
+            step *= _SPLIT * (0.3 + draws[-1, some]) * (2 * draws[j, some] - 1)
+            x[i, some], x[j, some] = x[j, some] + step, x[j, some] - step
+        for i, j in zip(mine.terms[mine.terms < d], its.terms[its.terms < d], strict=False):
+            x[i, some] = x[j, some] = x[j, some] / 2
+    return np.clip(x, lanes.low, lanes.high)
+
+
+def exchanged(found: Dictionary, pair: tuple[int, int], lanes: Placing) -> np.ndarray:
+    """The points with the two components in each other's places."""
+    x, (first, second) = lanes.x.copy(), (found.terms.components[each] for each in pair)
+    for one, other in zip(first, second, strict=True):
+        for i, j in zip(one[one < len(x)], other[other < len(x)], strict=False):
+            x[[i, j]] = x[[j, i]]
+    return np.clip(x, lanes.low, lanes.high)
+
+
+def orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each lane, a basis of its (o, r) rows, and the (o, o) matrix that makes it of them."""
+    gram = np.nan_to_num((rows @ rows.swapaxes(1, 2)).astype(float), posinf=0, neginf=0)
+    diagonal = gram.diagonal(axis1=1, axis2=2)
+    unit = np.where(diagonal > 0, diagonal**-0.5, 0)
+    ridge = max(1e3 * len(gram.T) * np.finfo(rows.dtype).eps, E("RIDGE0", 1e-6))
+    identity = np.eye(gram.shape[1], dtype=bool)
+    scaled = np.where(identity, 1 + ridge, np.clip(gram * unit[:, None] * unit[..., None], -1, 1))
+    inverse = np.linalg.inv(np.linalg.cholesky(scaled)) * unit[:, None]
+    return inverse @ rows, inverse
+
+
+def _curve(own: Component, x: np.ndarray, matrix: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    parts = (
+        x[t, :, None] * matrix[:, t] if t < len(x) else matrix[:, t] - origin for t in own.terms
+    )
+    return sum(parts, np.zeros_like(origin))
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    length = np.sqrt(np.einsum("pr,pr->p", vectors, vectors))[:, None]
+    return np.where(length > 0, length, 1)
