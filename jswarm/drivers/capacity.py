@@ -40,6 +40,11 @@ class TooLargeError(MemoryError):
         self.excess = excess
 
 
+# What a lack of memory may come as. JAX makes it a ValueError on a program's later calls.
+ERRORS = (TooLargeError, jax.errors.JaxRuntimeError, ValueError)
+_OUT_OF_MEMORY = ("resource_exhausted", "out of memory", "failed to allocate")
+
+
 def available() -> float:
     """The memory of the device in use, in bytes, or infinity if the platform does not tell."""
     return _memory_of(placement.device())
@@ -89,8 +94,8 @@ def excess_in(error: BaseException) -> float | None:
     """By what factor to shrink after an error, or None if it is not about memory."""
     if isinstance(error, TooLargeError):
         return error.excess
-    message = str(error).lower() if isinstance(error, jax.errors.JaxRuntimeError) else ""
-    return 2 if "resource_exhausted" in message or "out of memory" in message else None
+    message = str(error).lower() if isinstance(error, ERRORS) else ""
+    return 2 if any(sign in message for sign in _OUT_OF_MEMORY) else None
 
 
 def divided(count: int, excess: float) -> int:

@@ -104,7 +104,7 @@ class CompiledRunner(SteppedRunner):
             try:
                 super().__init__(loop.driver, problem, resumable)
                 break
-            except jax.errors.JaxRuntimeError as error:
+            except capacity.ERRORS as error:
                 # A GPU's compiler tries out kernels on arrays of full size.
                 self._halve_batches(problem, error)
         with self.precision():
@@ -125,7 +125,7 @@ class CompiledRunner(SteppedRunner):
             self._compile_phase()
             with self.precision():
                 (self._take_steps if self._in_steps else self._take_slice)(one_step)
-        except jax.errors.JaxRuntimeError as error:
+        except capacity.ERRORS as error:
             if self._state_is_lost():
                 raise
             self._halve_batches(self.problem, error)

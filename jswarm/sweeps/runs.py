@@ -86,7 +86,7 @@ def _solve_share(
         )
         try:
             return attempt.run(tick)
-        except (capacity.TooLargeError, jax.errors.JaxRuntimeError) as error:
+        except capacity.ERRORS as error:
             excess = capacity.excess_in(error)
             if excess is None:
                 raise
