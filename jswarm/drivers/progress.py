@@ -1,9 +1,9 @@
 """The progress bar."""
 
 import contextlib
+import importlib.util
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,11 +17,9 @@ REFRESH_SECONDS = 0.1
 
 def new_bar(total: int | None, initial: int, unit: str) -> Any:
     """A widget in a notebook, else a line. It is drawn at every update."""
-    with warnings.catch_warnings():
-        # Without ipywidgets a notebook gets the text bar, which needs no warning.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
+    # Without ipywidgets a notebook gets the text bar, of which `tqdm.auto` would warn.
+    module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"
+    tqdm = importlib.import_module(module).tqdm
     always = {"mininterval": 0, "miniters": 0}
     return tqdm(total=total, initial=initial, unit=f" {unit}", dynamic_ncols=True, **always)
 
