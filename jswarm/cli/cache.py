@@ -1,15 +1,22 @@
 """The command's cache of compiled code, which lets a second run start sooner."""
 
 import contextlib
+import glob
 import os
+import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from jswarm.core import checks
 
 LARGEST_CACHE = 2**28
+_CACHE_FAULT = re.compile(
+    r"Error (?P<act>reading|writing) persistent compilation cache entry for '(?P<program>[^'/]+)'"
+)
 
 
 @contextlib.contextmanager
@@ -25,10 +32,33 @@ def compilation_cache() -> Iterator[None]:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     try:
-        yield
+        with _replacing_damaged(folder) if folder else contextlib.nullcontext():
+            yield
     finally:
         if folder:
             prune(folder)
+
+
+@contextlib.contextmanager
+def _replacing_damaged(folder: Path) -> Iterator[None]:
+    """JAX warns of an entry that it cannot read, and compiles, but never writes over a file.
+
+    Its warning names the program and not the entry, so all those of that name are deleted.
+    """
+    show = warnings.showwarning
+
+    def delete_or_show(message: Warning | str, *rest: Any, **named: Any) -> None:
+        found = _CACHE_FAULT.match(str(message))
+        for path in folder.glob(glob.escape(found["program"]) + "-*") if found else ():
+            with contextlib.suppress(OSError):
+                path.unlink()
+        if not found or found["act"] == "writing":
+            show(message, *rest, **named)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
+        warnings.showwarning = delete_or_show
+        yield
 
 
 def prune(folder: Path, limit: int = LARGEST_CACHE) -> None:

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -39,3 +41,30 @@ def test_a_folder_given_to_jax_is_left_alone(tmp_path, settings, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
     with cache.compilation_cache():
         assert "jax_compilation_cache_dir" not in settings and not os.listdir(tmp_path)
+
+
+@pytest.mark.slow
+def test_an_entry_that_was_cut_short_is_replaced_in_silence(tmp_path):
+    script = """
+import pathlib, sys, jax
+from jswarm.cli.cache import compilation_cache
+
+def run():
+    jax.clear_caches()
+    jax.jit(jax.lax.sin)(1.0).block_until_ready()
+
+with compilation_cache():
+    run()
+    (entry,) = pathlib.Path(sys.argv[1]).glob("jswarm/jit_sin-*-cache")
+    whole = entry.stat().st_size
+    for size in (whole // 2, 0):
+        entry.write_bytes(entry.read_bytes()[:size])
+        run()
+        assert entry.stat().st_size > 0.9 * whole
+"""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    command = [sys.executable, "-c", script, tmp_path]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "cache" not in done.stderr
