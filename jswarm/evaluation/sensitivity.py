@@ -94,8 +94,9 @@ def _with_tangents(
 ) -> tuple:
     setting, at = primals[2:]
     # Called again, so that these derivatives have derivatives too.
-    x, fun = _solution(spec, functions, *primals)
-    held, active = _active_set(spec, functions, *jax.lax.stop_gradient((x, setting, at)))
+    found, fun = _solution(spec, functions, *primals)
+    held, active, step = _active_set(spec, functions, *jax.lax.stop_gradient((found, setting, at)))
+    x = found + step
     gradient, jacobian = _derivative(lambda x: functions(x, at.data), x)
     multipliers = _multipliers(gradient, jacobian, ~held, active, setting.scale)
     whole = spec.integer_mask
@@ -125,13 +126,13 @@ def _with_tangents(
     columns = jnp.where(held[None], 0, _derivative(lambda x: residuals(x, at), x))
     x_change = held_change - _solve(columns, ~held, active, disturbance)
     validity = jnp.where(setting.solved, 1, jnp.nan).astype(x.dtype)
-    return (x, fun), (x_change * validity, fun_change * validity)
+    return (found, fun), (x_change * validity, fun_change * validity)
 
 
 def _active_set(
     spec: ProblemSpec, functions: Functions, x: Array, setting: _Setting, at: _Parameters
-) -> tuple[Array, Array]:
-    """The variables that are held, and the constraints that are active.
+) -> tuple[Array, Array, Array]:
+    """The variables that are held, the constraints that are active, and a step to the optimum.
 
     A search ends only near its limits. One counts if it is near, and the objective presses on it
     hard enough that a Newton step would cross it.
@@ -160,7 +161,19 @@ def _active_set(
     steps /= jnp.sum(steps * normals, axis=1, keepdims=True)
     curvature = jnp.abs(jnp.sum((steps @ hessian) * steps, axis=1))
     pressed = setting.sign * limit_side * multipliers > curvature * jnp.maximum(limit_gap, 0)
-    return held | spec.integer_mask, near_limit & (pressed | (limit_side == 0))
+    held, active = held | spec.integer_mask, near_limit & (pressed | (limit_side == 0))
+
+    # The best point may spend a constraint's tolerance, and then lies its square root away from
+    # the optimum. A Newton step on the optimality conditions makes up for that.
+    normals = jnp.where(active[:, None], normals, 0)
+    columns = jnp.where(
+        held[None], 0, jnp.concatenate([jnp.where(held[:, None], 0, hessian), normals])
+    )
+    unbalanced = jnp.where(held, 0, gradient + multipliers @ normals)
+    gaps = jnp.where(active, constraints - limit, 0)
+    step = jnp.where(held, 0, -_solve(columns, ~held, active, jnp.concatenate([unbalanced, gaps])))
+    inside = (at.box.lower <= x + step) & (x + step <= at.box.upper)
+    return held, active, jnp.where((inside & (jnp.abs(step) <= 10 * reach)).all(), step, 0)
 
 
 def _multipliers(

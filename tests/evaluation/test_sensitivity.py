@@ -69,6 +69,19 @@ def test_x_and_fun_follow_args_bounds_and_limits(arguments, solution):
         np.testing.assert_allclose(found, right, atol=1e-5)
 
 
+def test_a_best_point_that_spends_the_tolerance_has_the_optimums_derivatives():
+    def nearest(centre):
+        disc = Constraint(lambda x, centre: x @ x, upper=1, tol=1e-8)
+        options = {"constraints": disc, "x0": start, "max_evals": 1, **QUICK}
+        return jswarm.minimize(bowl, BOX, args=(centre,), **options).x
+
+    # It is better than the optimum, (0.6, 0.8), and 5e-5 away from it.
+    angle, centre = np.arctan2(4, 3) + 5e-5, np.array([3.0, 4.0])
+    start = (1 + 4e-9) * np.array([np.cos(angle), np.sin(angle)])
+    exact = (np.eye(2) - np.outer(centre, centre) / 25) / 5
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(nearest))(centre), exact, atol=1e-7)
+
+
 def test_an_infeasible_problem_has_no_derivatives():
     arguments = tuple(map(np.array, ([3.0, 4.0], 1.0, -4.0, -1.0)))
     assert np.isnan(derivatives_of_projection()(*arguments)[0]).all()
