@@ -146,6 +146,7 @@ OWN = {"iinit": 3, "inlist": [[-3, 0, 3]] * 2, "numpts": [3, 3], "initpt": [2, 2
         (OWN | {"inlist": [[-3, 0, 0]] * 2}, 2, "rise strictly"),
         (OWN | {"inlist": [[-4, 0, 3]] * 2}, 2, "rise strictly"),
         (OWN | {"ibound": 1, "inlist": [[-np.inf, 0, 3]] * 2}, 3, "finite"),
+        (OWN | {"ibound": 1, "inlist": [[-3, 0, 2 * INFINITY]] * 2}, 3, "finite"),
         (OWN | {"ibound": 1, "inlist": [[-INFINITY, 0, 3]] * 2}, 3, "finite"),
         ({"bl": [1, 1], "bu": [2, 1 + 2.0**-52]}, 7, "too close"),
     ],

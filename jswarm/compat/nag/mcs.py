@@ -91,7 +91,7 @@ def bnd_mcs_solve(
     comm["variables"] = free = int(np.sum(lower < upper))
     if int(options.get_option(comm, "Splits Limit")[0]) < free + 3:
         _refuse(f"Splits Limit must be at least {free + 3} for {free} free variables")
-    base, run = _initialization(iinit, sdlist, (inlist, numpts, initpt), lower, upper)
+    base, run = _initialization(iinit, sdlist, (inlist, numpts, initpt), lower, upper, infinity)
     settings = options.settings_of(comm, base)
     if iinit == _RANDOM and settings.seed is not None:
         # The manual's random state lives on in comm, so each call draws the next list.
@@ -189,7 +189,7 @@ def _bounds(
 
 
 def _initialization(
-    iinit: int, sdlist: int, own: tuple, lower: np.ndarray, upper: np.ndarray
+    iinit: int, sdlist: int, own: tuple, lower: np.ndarray, upper: np.ndarray, infinity: float
 ) -> tuple[Ours, dict[str, Any]]:
     """Options of the method, and of the run."""
     if iinit not in (*INITIALIZATIONS, _OWN_LIST):
@@ -214,9 +214,10 @@ def _initialization(
         row = values[i, : int(sizes[i])]
         if indices[i] not in range(1, len(row) + 1):
             _refuse(f"initpt[{i}] = {indices[i]:g} must be from 1 to numpts[{i}], {len(row)}")
-        if np.isinf(row).any():
+        if (np.abs(row) >= infinity).any():
             raise NagValueError(
-                f"inlist[{i}] = {row} must be finite", CODES[Status.NO_INITIAL_LIST]
+                f"inlist[{i}] = {row} must be finite, and so within ±{infinity:g}",
+                CODES[Status.NO_INITIAL_LIST],
             )
         if not (lower[i] <= row[0] and row[-1] <= upper[i] and np.all(np.diff(row) > 0)):
             _refuse(
