@@ -164,6 +164,8 @@ Y = signals()
         ({"sigma": 1, "loss": "poisson"}, "leave sigma out"),
         ({"scale": 2}, "scale has no effect"),
         ({"loss": "hubert"}, "did you mean 'huber'"),
+        ({"loss": "rician"}, "known; choose from linear, soft_l1, huber, cauchy, arctan, poisson"),
+        ({"ydata": signals(2).T}, r"xdata has shape \(30,\); .* pass ydata.T"),
         ({"bounds": PAIRS[:2]}, "missing a required argument: 'offset'"),
         ({"bounds": NAMED | {"phase": (0, 1)}}, "unexpected keyword argument 'phase'"),
         ({"bounds": [1, 1, 1]}, "no .low, high. pair"),
