@@ -30,7 +30,9 @@ def with_objects(layout: Layout, result: Result) -> Result:
     return dataclasses.replace(result, x=decoded(result.x, result.fun), info=info)
 
 
-def ended(evaluator: Evaluator, finish: Finish | None, search: Callable[[], Result]) -> Result:
+def ended(
+    evaluator: Evaluator, sign: int, finish: Finish | None, search: Callable[[], Result]
+) -> Result:
     """The finished result of `search`. The one that an exception carries is finished too."""
     try:
         result = search()
@@ -40,6 +42,10 @@ def ended(evaluator: Evaluator, finish: Finish | None, search: Callable[[], Resu
             with contextlib.suppress(Exception):
                 error.result = so_far = with_objects(evaluator.layout, so_far)  # type: ignore[attr-defined]
                 error.result = finish(evaluator, so_far) if finish else so_far  # type: ignore[attr-defined]
+        if short := evaluator.explained(error, sign):
+            if isinstance(so_far, Result):
+                rescue(short, error.result)  # type: ignore[attr-defined]
+            raise short from None
         raise
     if not evaluator.transformed:
         result = with_objects(evaluator.layout, result)

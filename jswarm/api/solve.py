@@ -157,7 +157,9 @@ def solve(arguments: Arguments, finish: Finish | None = None) -> Result:
     with opened(arguments, "run") as file, caching_small_programs():
         arguments = resumed(arguments, file)
         evaluator = evaluator_for(arguments)
-        return ended(evaluator, finish, lambda: _search(arguments, evaluator, file, deadline))
+        return ended(
+            evaluator, arguments.sign, finish, lambda: _search(arguments, evaluator, file, deadline)
+        )
 
 
 def _search(

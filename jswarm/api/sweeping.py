@@ -113,7 +113,12 @@ def solve_each(
         samples = Samples(dataclasses.replace(arguments, devices=None), swept, size)
         evaluator = samples.evaluator()
         settings = file, swept, size, chunk_size, not memories
-        return ended(evaluator, finish, lambda: _sweep(arguments, samples, evaluator, *settings))
+        return ended(
+            evaluator,
+            arguments.sign,
+            finish,
+            lambda: _sweep(arguments, samples, evaluator, *settings),
+        )
 
 
 def _sweep(

@@ -7,6 +7,7 @@ import numpy as np
 from jswarm.core.layout import vector_layout
 from jswarm.core.tracing import precision
 from jswarm.evaluation.functions import BadReturnError, Functions, UserFunction
+from jswarm.evaluation.trace_key import TraceHandlingError
 from jswarm.evaluation.traced import UntraceableError, trace_functions
 
 
@@ -21,4 +22,7 @@ def can_trace(function: Callable, size: int, args: tuple) -> bool:
             trace_functions(functions, vector_layout(size), np.dtype(float))
     except (UntraceableError, BadReturnError):
         return False
+    except TraceHandlingError:
+        # The solve meets it again, and says so.
+        return True
     return True

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jswarm.core.forks import refuse_if_forked
+
 Tree = TypeVar("Tree")
 
 
@@ -20,6 +22,7 @@ def is_traced(*trees: object) -> bool:
 
 def is_staging() -> bool:
     """Whether JAX is building a program, as under `jit`, where even constants are traced."""
+    refuse_if_forked()
     return is_traced(jax.lax.iota(np.int32, 1))
 
 
@@ -49,6 +52,7 @@ def precision(dtype: np.dtype) -> Iterator[None]:
     By default, accelerators round the factors of a float32 matrix product to three digits. That is
     turned off, unless the user has chosen a precision.
     """
+    refuse_if_forked()
     products = jax.default_matmul_precision.value or "highest"
     with (
         jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext(),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import jax
 
+from jswarm.evaluation.trace_key import TraceHandlingError
+
 JACOBIAN = {"reverse": jax.jacrev, "forward": jax.jacfwd}
 
 
@@ -27,6 +29,8 @@ def first_that_works(
     for mode in modes:
         try:
             jax.eval_shape(derivative(mode), *examples)
+        except TraceHandlingError:
+            raise
         except Exception:
             continue
         return mode

@@ -1,6 +1,7 @@
 """Deciding how the user's functions are evaluated, so that what is compiled is what they wrote."""
 
 import dataclasses
+import time
 from collections.abc import Callable, Sequence
 
 import jax
@@ -11,11 +12,13 @@ from jswarm.core import checks
 from jswarm.core.tracing import is_traced, precision, resolve_dtype
 from jswarm.evaluation.costly import is_costly
 from jswarm.evaluation.derivatives import JACOBIAN
+from jswarm.evaluation.failures import CompiledCodeError, at_point
 from jswarm.evaluation.functions import Functions
 from jswarm.evaluation.indices import index_out_of_range
 from jswarm.evaluation.precision import NeedsDoublesError, box_fault, data_fault, holds_no_single
 from jswarm.evaluation.program import Data
 from jswarm.evaluation.trace_check import Case, TraceCheck, call_plainly, probe_points
+from jswarm.evaluation.trace_key import TraceHandlingError, handling_a_trace
 from jswarm.evaluation.traced import (
     ChangesStateError,
     TracedEvaluator,
@@ -24,6 +27,7 @@ from jswarm.evaluation.traced import (
 )
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_PROVOKING_SECONDS = 20.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +96,17 @@ class Evaluator:
         self._warn()
         return self.traced is before
 
+    def explained(self, error: BaseException, sign: float) -> CompiledCodeError | None:
+        """A short error that names the point, for one that was raised inside compiled code."""
+        if self.traced is None or (unplaced := at_point(error, None)) is None:
+            return None
+        try:
+            for check in self._checks:
+                check.provoke(sign, time.monotonic() + _PROVOKING_SECONDS / len(self._checks))
+        except CompiledCodeError as placed:
+            return placed
+        return unplaced
+
     def trace_part(self, part: Functions) -> tuple[TracedEvaluator, Data]:
         """Residuals that the objective is built on, traced and differentiated as it was."""
         assert self.traced is not None
@@ -117,6 +132,11 @@ class Evaluator:
                 self._attempt(self._trace)
         except UntraceableError as error:
             self._use_host(error)
+        except TraceHandlingError as error:
+            if self.transformed or self._wanted.host is not None:
+                raise
+            self._use_host(UntraceableError())
+            self.notice = f"{error}. For now they run as ordinary Python, as with host=True"
 
     def _weigh_inputs(self) -> None:
         if self.dtype != _SINGLE:
@@ -158,7 +178,9 @@ class Evaluator:
             return
         for function, (_, captured) in zip(traced.functions, traced.inputs(data), strict=True):
             inputs = function.values.constants(captured["values"])
-            if not trusted and (message := index_out_of_range(function.values.jaxpr, inputs)):
+            with handling_a_trace():
+                message = None if trusted else index_out_of_range(function.values.jaxpr, inputs)
+            if message:
                 raise IndexError(f"{message}, in a function of {space.layout.size} variable(s)")
         self._checks = [
             TraceCheck(case, traced, self._data_for(case.functions), trusted)

@@ -13,8 +13,8 @@ from jswarm.core import checks
 from jswarm.core.arrays import A, EitherArray
 from jswarm.core.layout import Layout, vector_layout
 from jswarm.core.least_squares import LeastSquares, real_parts, weighted
-from jswarm.core.tracing import namespace
-from jswarm.evaluation import hessians
+from jswarm.core.tracing import is_traced, namespace
+from jswarm.evaluation import failures, hessians
 
 OBJECTIVE = "fun"
 
@@ -138,7 +138,7 @@ class UserFunction(NamedTuple):
         inputs = *vectors, *(args if self.own_args is None else self.own_args)
         if self.jax_arrays:
             inputs = tuple(map(_with_jax_arrays, inputs))
-        return function(*inputs)
+        return call_at(function, inputs[0], inputs[1:])
 
 
 class Functions(NamedTuple):
@@ -151,6 +151,24 @@ class Functions(NamedTuple):
     @property
     def listed(self) -> list[UserFunction]:
         return [*([self.objective] if self.objective else []), *self.constraints]
+
+
+def call_at(function: Callable, x: object, args: tuple) -> Any:
+    """`function(x, *args)`, whose errors are raised here even if it is compiled."""
+    try:
+        returned = function(x, *args)
+        return returned if isinstance(returned, float | np.ndarray) else _awaited(returned)
+    except (RuntimeError, ValueError) as error:
+        if short := failures.at_point(error, x):
+            raise short from None
+        raise
+
+
+def _awaited(returned: Any) -> Any:
+    for part in returned if isinstance(returned, list | tuple) else (returned,):
+        if isinstance(part, jax.Array) and not is_traced(part):
+            part.block_until_ready()
+    return returned
 
 
 def checked_array(name: str, returned: Any, may_be_complex: bool = False) -> Any:

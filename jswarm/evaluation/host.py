@@ -12,8 +12,8 @@ import numpy as np
 from jswarm.core.constraints import Limits
 from jswarm.core.layout import Layout
 from jswarm.core.problem import ProblemSpec
-from jswarm.evaluation import hessians
-from jswarm.evaluation.functions import BadReturnError, Functions, UserFunction
+from jswarm.evaluation import failures, hessians
+from jswarm.evaluation.functions import BadReturnError, Functions, UserFunction, call_at
 from jswarm.evaluation.record import Evaluation
 
 # Points and what is known at them. What a failed call left out stays NaN.
@@ -127,8 +127,9 @@ class HostEvaluator:
 
         def fill(row: int) -> None:
             try:
-                value = fun(unflatten(points[row].copy()), *args)
-            except self.catch:
+                value = call_at(fun, unflatten(points[row].copy()), args)
+            except Exception as error:
+                self._raise_unless_caught(error, points[row])
                 value = np.nan
             values[row] = (
                 value if isinstance(value, float) else function.checked(value, points[row])
@@ -142,12 +143,20 @@ class HostEvaluator:
             self._fill(table, rows, objective)
         except BadReturnError:
             raise
-        except self.catch:
+        except Exception as error:
+            self._raise_unless_caught(error, table.points[rows])
             # Only the points that raise may fail, or results would depend on the batching.
             for row in rows if isinstance(rows, np.ndarray) and rows.size > 1 else ():
                 self.fill(table, np.array([row]), objective)
             if np.size(rows) == 1:
                 table.fun[rows] = np.nan
+
+    def _raise_unless_caught(self, error: Exception, points: np.ndarray) -> None:
+        if failures.is_caught(error, self.catch):
+            return
+        if points.size == self.layout.size:
+            failures.note_point(error, self.layout.unflatten(points.ravel()))
+        raise error
 
     def _fill(self, table: Table, rows: Rows, objective: bool) -> None:
         function = self.functions.objective

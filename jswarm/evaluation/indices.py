@@ -1,20 +1,23 @@
 """Finding a constant index that is out of range, which JAX would silently move into it."""
 
+import os
 from collections.abc import Sequence
 
+import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.lax import GatherScatterMode
 
-from jswarm.evaluation.trace_key import inner_programs
+from jswarm.evaluation.trace_key import AnyJaxpr, inner_programs, opened
 
 # The steps between an index and its use, with the operand that holds the index as written.
 _PASSES_ON = {"select_n": 1, "convert_element_type": 0, "broadcast_in_dim": 0, "reshape": 0}
+_JAX = jax.__path__[0] + os.sep
 
 
-def index_out_of_range(program: Jaxpr | ClosedJaxpr, inputs: Sequence[object] = ()) -> str | None:
+def index_out_of_range(program: AnyJaxpr, inputs: Sequence[object] = ()) -> str | None:
     """NumPy's message for the first one, given the values of any leading `inputs`."""
-    jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+    jaxpr = opened(program)
     known: dict[Var, object] = dict(zip(jaxpr.invars, inputs, strict=False))
 
     def value(atom: Var | Literal) -> object:
@@ -29,7 +32,8 @@ def index_out_of_range(program: Jaxpr | ClosedJaxpr, inputs: Sequence[object] = 
             size, indices = getattr(equation.invars[0].aval, "shape", ())[axis], value(atom)
             if isinstance(indices, int | np.ndarray | np.integer):
                 for index in np.extract((indices >= size) | (indices < -size), indices):
-                    return f"index {index} is out of bounds for axis {axis} with size {size}"
+                    if not _chose_a_mode(equation):
+                        return f"index {index} is out of bounds for axis {axis} with size {size}"
         for inner in inner_programs(equation) if name != "cond" else ():
             if found := index_out_of_range(inner):
                 return found
@@ -50,6 +54,21 @@ def _indexed_axes(equation: JaxprEqn) -> list[tuple[int, Var | Literal]]:
             (parameters["dimension_numbers"].scatter_dims_to_operand_dims[0], equation.invars[1])
         ]
     return []
+
+
+def _chose_a_mode(equation: JaxprEqn) -> bool:
+    """Whether the caller said what is to happen out of range, as with `mode="drop"`.
+
+    That traces the same as the default, so only the code that made the call can tell.
+    """
+    traceback = equation.source_info.traceback
+    if equation.params.get("mode") in (None, GatherScatterMode.PROMISE_IN_BOUNDS):
+        return False
+    if equation.params["mode"] != GatherScatterMode.FILL_OR_DROP or traceback is None:
+        return True
+    codes = (c for c in traceback.raw_frames()[0] if not c.co_filename.startswith(_JAX))
+    constants = getattr(next(codes, None), "co_consts", ())
+    return any(c == "mode" or (isinstance(c, tuple) and "mode" in c) for c in constants)
 
 
 def _wraps(select: JaxprEqn, jaxpr: Jaxpr) -> bool:

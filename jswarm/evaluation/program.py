@@ -15,15 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jswarm.core.caches import clear_code_caches, code_cache
 from jswarm.evaluation import waves
 from jswarm.evaluation.trace_key import (
+    AnyJaxpr,
     Identity,
     content,
     equations,
+    handling_a_trace,
     inner_programs,
+    opened,
     rules_key,
     trace_key,
 )
@@ -65,13 +68,15 @@ class Program:
         """The same function, for a Jacobian with many columns."""
         if not any(step.primitive.name in ("sin", "cos") for step in equations(self.jaxpr)):
             return self
-        return Program(waves.with_stored_waves(self.jaxpr), *self._key[1:])
+        with handling_a_trace():
+            return Program(waves.with_stored_waves(self.jaxpr), *self._key[1:])
 
     @functools.cached_property
     def _jitted(self) -> Callable:
         def program(captured: Data, *inputs: object) -> Array:
             values = *self.constants(captured), *jax.tree.leaves(inputs)
-            return jax.core.eval_jaxpr(self.jaxpr, [], *values)[0]
+            with handling_a_trace():
+                return jax.core.eval_jaxpr(self.jaxpr, [], *values)[0]
 
         # So that it is batched and differentiated once, however many stages evaluate it.
         return jax.jit(program)
@@ -109,9 +114,14 @@ def trace(
         closed = _fresh_jaxpr(function, x, *others)
     else:
         closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(x, *others)
-    rules = rules_key(closed.jaxpr, function, x, *others)
+    with handling_a_trace():
+        return _split(closed)
+
+
+def _split(closed: AnyJaxpr) -> tuple[Program, Data]:
+    whole = opened(closed)
     scalars: dict[np.dtype, list[tuple[Var, object]]] = {}
-    arrays = list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    arrays = list(zip(whole.constvars, closed.consts, strict=True))
 
     def hoist(equation: JaxprEqn, position: int, atom: Var | Literal) -> Var | Literal:
         if not isinstance(atom, Literal) or not _is_data(equation, position, atom):
@@ -123,10 +133,11 @@ def trace(
 
     steps = [
         step.replace(invars=[hoist(step, *pair) for pair in enumerate(step.invars)])
-        for step in closed.jaxpr.eqns
+        for step in whole.eqns
     ]
     hoisted = [variable for group in (*scalars.values(), arrays) for variable, _ in group]
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=hoisted + closed.jaxpr.invars, eqns=steps)
+    jaxpr = whole.replace(constvars=[], invars=hoisted + whole.invars, eqns=steps)
+    rules = rules_key(jaxpr, len(hoisted))
     vectors = [np.array([value for _, value in group], dtype) for dtype, group in scalars.items()]
     # JAX reuses its conversion of a NumPy array for as long as that lives, so none is kept.
     copies = [np.array(value) if isinstance(value, np.ndarray) else value for _, value in arrays]
@@ -161,7 +172,7 @@ _conversions: dict[bool, weakref.WeakValueDictionary[int, np.ndarray]] = {
 }
 
 
-def _fresh_jaxpr(function: Callable, *examples: object) -> ClosedJaxpr:
+def _fresh_jaxpr(function: Callable, *examples: object) -> AnyJaxpr:
     """A trace with NumPy data in the present precision.
 
     While a `jit` or `scan` of the user's holds an array as converted in the other precision, JAX
@@ -169,11 +180,12 @@ def _fresh_jaxpr(function: Callable, *examples: object) -> ClosedJaxpr:
     """
     x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
 
-    def attempt() -> tuple[ClosedJaxpr, dict[int, np.ndarray]]:
+    def attempt() -> tuple[AnyJaxpr, dict[int, np.ndarray]]:
         # The lambda is new, or JAX would answer from its cache.
         with np.errstate(over="ignore"):
             closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples)
-        inner = [p for equation in equations(closed) for p in inner_programs(equation)]
+        with handling_a_trace():
+            inner = [p for equation in equations(closed) for p in inner_programs(equation)]
         constants = [c for program in (closed, *inner) for c in getattr(program, "consts", ())]
         return closed, {id(c): c for c in constants if isinstance(c, np.ndarray)}
 

@@ -7,7 +7,6 @@ rounding raises no alarm, even where chaos or a jump makes much of it.
 import contextlib
 import functools
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,16 +17,18 @@ from jax import Array
 
 from jswarm.core import cpu
 from jswarm.core.caches import code_cache
+from jswarm.core.layout import Layout
 from jswarm.core.space import Space, into_box, round_inward
 from jswarm.core.tracing import precision
+from jswarm.evaluation import failures
 from jswarm.evaluation.functions import Functions
 from jswarm.evaluation.precision import NeedsDoublesError
 from jswarm.evaluation.program import Data, data_key
-from jswarm.evaluation.trace_key import equations
+from jswarm.evaluation.trace_key import TraceHandlingError, equations
 from jswarm.evaluation.traced import DRAWS, TracedEvaluator, UntraceableError, trace_functions
 
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.finfo(np.float32)
-_PROBES, _NEIGHBOURS = 3, 16
+_PROBES, _NEIGHBOURS, _PROVOKING = 3, 16, 1024
 # Python would compile these anew at each call, which may cost more than the search.
 _CONTROL_FLOW = {"scan", "while", "cond", "custom_linear_solve", "shard_map", "pure_callback"}
 
@@ -95,6 +96,28 @@ class TraceCheck:
             if good.all() and not bad.any():
                 break
         return np.flatnonzero(bad > 7 * good).tolist()
+
+    def provoke(self, sign: float, deadline: float) -> None:
+        """Meet again an error that a compiled search met, at one point, which it then names.
+
+        Functions mostly fail far out in the box. Failing that, the search is followed downhill.
+        """
+        space, rng = self._case.space, np.random.default_rng(0)
+        spread = self._points(_PROVOKING)
+        low, high = (
+            np.where(np.isfinite(a), a, b)
+            for a, b in ((space.lower, spread.min(axis=0)), (space.upper, spread.max(axis=0)))
+        )
+        corners = np.unique(np.where(rng.random((64, len(low))) < 0.5, low, high), axis=0)
+        points = np.concatenate([space.starts.T, spread[:64], corners, spread[64:]])
+        centre, least = spread[0], np.inf
+        for reach in 0.8 ** np.arange(60):
+            for x in _admitted(space, self._dtype, points):
+                if time.monotonic() > deadline:
+                    return
+                if (value := sign * self._compiled(x)[0]) < least:
+                    centre, least = x, value
+            points = centre + reach * (spread[rng.choice(_PROVOKING, 32)] - centre)
 
     def seconds_a_point(self) -> float:
         x, started = self._points(_PROBES)[0], time.perf_counter()
@@ -194,7 +217,7 @@ class TraceCheck:
 
     @functools.cached_property
     def _compiled(self) -> "_Compiled":
-        return _Compiled(self._evaluator, self._data)
+        return _Compiled(self._case.space.layout, self._evaluator, self._data)
 
     @functools.cached_property
     def _doubles(self) -> "_Compiled | None":
@@ -204,8 +227,8 @@ class TraceCheck:
         # JAX's random numbers are other ones in doubles.
         if not self._draws:
             # The types clash if JAX has kept a loop's data in float32.
-            with contextlib.suppress(UntraceableError, TypeError):
-                doubles = _Compiled(*self._trace(_DOUBLE))
+            with contextlib.suppress(UntraceableError, TraceHandlingError, TypeError):
+                doubles = _Compiled(self._case.space.layout, *self._trace(_DOUBLE))
                 doubles(self._points(_PROBES)[0])
                 return doubles
         return None
@@ -244,7 +267,7 @@ def call_plainly(case: Case, x: np.ndarray, jax_arrays: bool) -> np.ndarray:
     # The functions get copies, as a traced `y -= 1` leaves the caller's array alone.
     args = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in case.functions.args)
     values = []
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         for function in case.functions.listed:
             point = x[None] if function.vectorized else x
             outputs = function._replace(jax_arrays=jax_arrays).outputs(
@@ -268,8 +291,8 @@ def _only_index_errors() -> Iterator[None]:
 class _Compiled:
     """An evaluator at single points, which gives the objective and then the constraints."""
 
-    def __init__(self, evaluator: TracedEvaluator, dynamic_args: Data) -> None:
-        self.evaluator, self._program = evaluator, _point_program(evaluator)
+    def __init__(self, layout: Layout, evaluator: TracedEvaluator, dynamic_args: Data) -> None:
+        self._layout, self.evaluator, self._program = layout, evaluator, _point_program(evaluator)
         with precision(evaluator.dtype):
             self._data = jax.device_put(dynamic_args)
 
@@ -282,8 +305,14 @@ class _Compiled:
         return np.asarray(finite), np.asarray(nan)
 
     def _run(self, x: np.ndarray) -> tuple[Array, Array, Array]:
-        with precision(self.evaluator.dtype):
-            return self._program(self._data, x.astype(self.evaluator.dtype))
+        try:
+            with precision(self.evaluator.dtype):
+                found = self._program(self._data, x.astype(self.evaluator.dtype))
+                return jax.block_until_ready(found)
+        except (RuntimeError, ValueError) as error:
+            if short := failures.at_point(error, self._layout.unflatten(x)):
+                raise short from None
+            raise
 
 
 @code_cache()

@@ -3,21 +3,48 @@
 import contextlib
 import hashlib
 import inspect
+import re
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar
+from collections.abc import Hashable, Iterator
+from typing import Any, Generic, TypeVar
 
 import jax
+import jax.extend.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 T = TypeVar("T")
 
+# Before JAX 0.12, a jaxpr with its constants has a class of its own.
+AnyJaxpr = Any
+_JAXPRS = (Jaxpr, vars(jax.extend.core).get("ClosedJaxpr", Jaxpr))
+
 # Parameters that hold a custom derivative as Python, which is new in every trace.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# The rules of JAX's mathematics never change. Its others, as in `custom_root`, may wrap the user's.
+_OWN_RULES = re.compile(r"jax/_src/(numpy/|nn/|scipy/special|lax/other)")
 
 # The programs inside a trace are mostly `jax.numpy`'s own, and the same objects every time.
 _inner_keys: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
+
+
+class TraceHandlingError(RuntimeError):
+    """JAX made a trace, and our own work on it failed."""
+
+
+@contextlib.contextmanager
+def handling_a_trace() -> Iterator[None]:
+    """Around code that reads or rewrites a trace, whose form may change with any release of JAX."""
+    try:
+        yield
+    except (MemoryError, TraceHandlingError):
+        raise
+    except Exception as error:
+        summary = f"{type(error).__name__}: {error}".partition("\n")[0]
+        raise TraceHandlingError(
+            f"jswarm failed on a trace made by JAX {jax.__version__} ({summary}), through no fault "
+            "of the functions; upgrade jswarm, or install an earlier JAX"
+        ) from error
 
 
 class Identity(Generic[T]):
@@ -37,9 +64,9 @@ class Identity(Generic[T]):
         return isinstance(other, Identity) and self._ids == other._ids
 
 
-def trace_key(program: Jaxpr | ClosedJaxpr) -> Hashable:
+def trace_key(program: AnyJaxpr) -> Hashable:
     """The operations, types and constants of a program, without its custom derivative rules."""
-    jaxpr = _open(program)
+    jaxpr = opened(program)
     numbers: dict[Var, int] = {}
 
     def define(variables: list[Var]) -> tuple:
@@ -80,44 +107,53 @@ def content(value: object) -> Hashable:
     return data if len(data) <= 64 else hashlib.sha256(data).digest()
 
 
-def rules_key(jaxpr: Jaxpr, function: Callable, *examples: object) -> Hashable:
-    """What the user's custom derivative rules in `jaxpr` compute now, if it has any."""
-    if not any(map(_has_users_rule, equations(jaxpr))):
+def rules_key(jaxpr: Jaxpr, place: int) -> Hashable:
+    """What the user's custom derivative rules compute now, along the input at `place`, if any.
+
+    What the function itself captured must be among the inputs, or new data would change the key.
+    """
+    if not any(map(_may_have_users_rule, equations(jaxpr))):
         return None
+
+    def function(*inputs: jax.Array) -> jax.Array:
+        return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0]
+
+    types: list[Any] = [variable.aval for variable in jaxpr.invars]
+    examples = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     for jacobian in (jax.jacrev, jax.jacfwd):
         with contextlib.suppress(Exception):
-            return trace_key(jax.make_jaxpr(jacobian(function))(*examples))
+            return trace_key(jax.make_jaxpr(jacobian(function, place))(*examples))
     return object()
 
 
-def equations(program: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+def equations(program: AnyJaxpr) -> Iterator[JaxprEqn]:
     """Those of a program and of all the programs inside it."""
-    for equation in _open(program).eqns:
+    for equation in opened(program).eqns:
         yield equation
         for inner in inner_programs(equation):
             yield from equations(inner)
 
 
-def inner_programs(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
+def inner_programs(equation: JaxprEqn) -> Iterator[AnyJaxpr]:
     for value in equation.params.values():
         for inner in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(inner, Jaxpr | ClosedJaxpr):
+            if isinstance(inner, _JAXPRS):
                 yield inner
 
 
-def _open(program: Jaxpr | ClosedJaxpr) -> Jaxpr:
-    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
+def opened(program: AnyJaxpr) -> Jaxpr:
+    return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
-def _has_users_rule(equation: JaxprEqn) -> bool:
+def _may_have_users_rule(equation: JaxprEqn) -> bool:
     if not any(name in equation.params for name in _RULES):
         return False
-    sources = [_open(inner).debug_info.func_src_info for inner in inner_programs(equation)]
-    return not (sources and all(jax.__path__[0] + "/" in source for source in sources))
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return not _OWN_RULES.search(getattr(rule, "func_src_info", ""))
 
 
 def _parameter(value: object) -> Hashable:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if isinstance(value, _JAXPRS):
         if value not in _inner_keys:
             _inner_keys[value] = trace_key(value)
         return _inner_keys[value]

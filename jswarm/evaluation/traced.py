@@ -19,7 +19,7 @@ from jswarm.evaluation.handlers import tracing_errors
 from jswarm.evaluation.leaks import SavedState
 from jswarm.evaluation.program import Data, Program, data_key, trace
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.trace_key import Identity, equations
+from jswarm.evaluation.trace_key import Identity, TraceHandlingError, equations
 from jswarm.evaluation.traced_function import Batched, Inputs, TracedFunction, with_modes
 
 
@@ -164,7 +164,7 @@ def trace_functions(
         try:
             evaluator, dynamic_args = tracing.evaluator(order, jacobians)
             break
-        except BadReturnError:
+        except (BadReturnError, TraceHandlingError):
             raise
         except Exception as error:
             if not any(type(number) is int for number in tracing.numbers):

@@ -129,7 +129,9 @@ class Launcher:
 
     def launch(self) -> WorkerProcess:
         if not worker_main.FORKS:
-            process = subprocess.Popen(_COMMAND, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            process = subprocess.Popen(
+                _COMMAND, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=_environment()
+            )
             assert process.stdin and process.stdout
             return WorkerProcess(process, process.stdin, process.stdout)
         orders = self.start()
@@ -150,6 +152,7 @@ class Launcher:
                     stdin=subprocess.PIPE,
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,
+                    env=_environment(),
                 )
             self._running = process, orders
             assert process.stdin
@@ -164,3 +167,8 @@ class Launcher:
             process.kill()
             process.wait()
             orders.close()
+
+
+def _environment() -> dict[str, str]:
+    """JAX would take three quarters of a GPU's memory in each worker, unless told otherwise."""
+    return {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}

@@ -14,6 +14,7 @@ from jswarm.core.each import Each
 from jswarm.core.least_squares import LeastSquares
 from jswarm.core.tracing import namespace
 from jswarm.evaluation.evaluator import Evaluator
+from jswarm.evaluation.failures import is_caught
 from jswarm.evaluation.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
 from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.fitting.data import Array, Data, rows_of
@@ -28,7 +29,7 @@ class HostCurves:
     def __init__(self, model: Model, data: Data, evaluator: Evaluator, catch: Any) -> None:
         self._function = _as_function(model, data, evaluator)
         self._model, self._data, self._layout = model, data, evaluator.layout
-        self._catch = tuple(catch) if isinstance(catch, list) else catch
+        self._catch = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
 
     def values(self, fits: Any, x: Any) -> Array:
         """The (k, n) curves of the fits with these indices, at (k, d) parameters."""
@@ -50,7 +51,9 @@ class HostCurves:
             return method(self._layout, x, (self._model, rows_of(self._data.x, fit)), *extra)
         except BadReturnError:
             raise
-        except self._catch:
+        except Exception as error:
+            if not is_caught(error, self._catch):
+                raise
             return np.nan
 
 

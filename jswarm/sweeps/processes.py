@@ -6,13 +6,10 @@ while a process lags, and needs the GPUs of a node to be visible to each other.
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-
-# JAX has no public name for its connection to the coordinator.
-from jax._src import distributed
 
 from jswarm.sweeps.results import ResultBuffer
 
@@ -37,6 +34,7 @@ class ProcessGroup(NamedTuple):
                 f"devices belong to {len(owners)} of the {jax.process_count()} processes; pass "
                 "jax.devices() in all of them, or jax.local_devices() to sweep alone"
             )
+        _store()  # so that its lack is found before the search
         mine = tuple(d for d in devices or () if d.process_index == jax.process_index())
         return cls(jax.process_index(), jax.process_count(), mine)
 
@@ -109,6 +107,14 @@ def _wait_for(name: str) -> bytes:
                 raise
 
 
-def _store() -> "distributed._jax.DistributedRuntimeClient":
-    assert distributed.global_state.client is not None
-    return distributed.global_state.client
+def _store() -> Any:
+    try:
+        # JAX has no public name for its connection to the coordinator.
+        from jax._src.distributed import global_state
+
+        return global_state.client
+    except (ImportError, AttributeError) as error:
+        raise RuntimeError(
+            f"jswarm cannot reach the other processes with JAX {jax.__version__}; upgrade jswarm, "
+            "install an earlier JAX, or pass jax.local_devices() to sweep alone"
+        ) from error

@@ -83,18 +83,61 @@ def test_a_new_lambda_and_new_captured_data_compile_nothing():
     assert (found, compiled) == (pytest.approx([2.5, -3, 1], abs=1e-3), [])
 
 
-def test_a_custom_derivative_rule_is_read_anew():
+def by_custom_vjp(slope):
+    fun = jax.custom_vjp(jnp.sin)
+    fun.defvjp(lambda x: (jnp.sin(x), None), lambda _, change: (slope() * change,))
+    return fun
+
+
+def by_custom_jvp(slope):
+    fun = jax.custom_jvp(jnp.sin)
+    fun.defjvp(lambda x, change: (jnp.sin(*x), slope() * change[0]))
+    return fun
+
+
+def by_defjvps(slope):
+    fun = jax.custom_jvp(jnp.sin)
+    fun.defjvps(lambda change, *_: slope() * change)
+    return fun
+
+
+def by_custom_gradient(slope):
+    return jax.custom_gradient(lambda x: (jnp.sin(x), lambda change: slope() * change))
+
+
+def by_custom_root(slope):
+    return lambda x: jax.lax.custom_root(
+        lambda y: y - x, x, lambda _, y: y, lambda _, change: slope() * change
+    )
+
+
+def in_a_loop(slope):
+    rule = by_custom_gradient(slope)
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, x: rule(x), x)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize(
+    "make",
+    [by_custom_vjp, by_custom_jvp, by_defjvps, by_custom_gradient, by_custom_root, in_a_loop],
+)
+def test_a_custom_derivative_rule_is_read_anew(make, in_place):
     held = {}
-
-    @jax.custom_vjp
-    def fun(x):
-        return x.sum()
-
-    fun.defvjp(lambda x: (fun(x), None), lambda _, change: (held["slope"] * change[None],))
-    for held["slope"] in (1.0, 3.0):
-        evaluator = evaluator_for(Arguments(fun, [(-5, 5)], 1))
+    rule = make(lambda: held["slope"])
+    for slope in (1.0, 3.0):
+        held["slope"] = slope
+        rule = rule if in_place else make(lambda slope=slope: slope)
+        evaluator = evaluator_for(Arguments(lambda x, rule=rule: rule(x[0]), [(-5, 5)], 1))
         found = evaluator.traced.evaluate(evaluator.dynamic_args, jnp.ones((1, 1)), 1)
-        assert found.gradient[0, 0] == held["slope"]
+        assert found.gradient[0, 0] == slope
+
+
+def test_new_data_beside_a_custom_rule_share_a_program():
+    def traced(data):
+        fun = lambda x: jax.nn.relu(x[0] * data - data[0]).sum()  # noqa: E731
+        return evaluator_for(Arguments(fun, [(-5, 5)], 1)).traced
+
+    assert traced(np.array([1.0, 2.0])) == traced(np.array([3.0, 5.0]))
 
 
 def test_a_hook_and_a_vectorized_function_are_read_anew():
