@@ -31,6 +31,7 @@ from jswarm.evaluation.constraints import (
 )
 from jswarm.evaluation.derivatives import Modes
 from jswarm.evaluation.evaluator import Evaluator
+from jswarm.evaluation.failures import is_caught
 from jswarm.evaluation.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
 from jswarm.evaluation.host import HostEvaluator
 from jswarm.evaluation.pools import survives_crashes
@@ -195,7 +196,9 @@ def _shape_at_a_point(
         values = call_apart(call, space.layout.unflatten(x), limit) if apart else call()
     except BadReturnError:
         raise
-    except arguments.catch:
+    except Exception as error:
+        if not is_caught(error, arguments.catch):
+            raise
         return None
     return values.shape[function.vectorized :]
 
