@@ -3,7 +3,7 @@
 import numpy as np
 import pandas
 import pytest
-from scipy import optimize
+from scipy import interpolate, optimize
 
 from jswarm.compat.scipy import curve_fit
 
@@ -41,6 +41,13 @@ GAPPED = np.where(np.arange(40) == 7, np.nan, Y)
         {"bounds": (0, [3, 1, 0.6])},
         {"bounds": optimize.Bounds([0, 0, -1], np.inf)},
         {"bounds": (0, 9), "loss": "soft_l1", "f_scale": 0.05},
+        {
+            "bounds": (0, 9),
+            "loss": lambda z: np.array([np.log1p(z), 1 / (1 + z), -((1 + z) ** -2)]),
+        },
+        {"f": lambda t, a, b, c: decay(t, a, b, c).astype(np.float32), "epsfcn": 1e-6},
+        {"f": lambda t, a, b, c: decay(t, a, b, c).round(4), "diff_step": 1e-2, "method": "trf"},
+        {"jac": "cs", "method": "dogbox"},
         {"ydata": GAPPED, "nan_policy": "omit", "sigma": SIGMA},
         {"xdata": list(T), "ydata": pandas.Series(Y)},
         {"f": lambda x, a, b, c: decay(x[0] + x[1], a, b, c), "xdata": (T / 4, 3 * T / 4)},
@@ -85,10 +92,56 @@ def test_a_covariance_that_cannot_be_estimated_warns():
             assert np.isinf(fit(lambda t, a, b, c: decay(t, a, b, 0.5), T, Y)[1]).all()
 
 
-def test_what_tunes_scipys_algorithm_warns_once():
-    with pytest.warns(optimize.OptimizeWarning, match="method, xtol") as caught:
-        curve_fit(decay, T, Y, method="trf", xtol=1e-3)
+def test_what_the_method_cannot_use_warns_once():
+    with pytest.warns(optimize.OptimizeWarning, match="epsfcn, factor") as caught:
+        curve_fit(decay, T, Y, method="trf", xtol=1e-3, epsfcn=1e-6, factor=10)
     assert len(caught) == 1
+
+
+def test_a_fit_that_cannot_leave_p0_says_so():
+    for fit in (curve_fit, optimize.curve_fit):
+        with pytest.warns(optimize.OptimizeWarning, match="Covariance"):
+            popt, pcov = fit(decay, T, 1e15 * Y)
+        assert (popt.tolist(), np.isinf(pcov).all()) == ([1, 1, 1], True)
+
+
+def test_parameters_that_act_together_have_no_covariance_within_bounds_either():
+    with pytest.warns(optimize.OptimizeWarning, match="Covariance"):
+        _, pcov = curve_fit(lambda t, a, b, c: decay(t, a * c, b, 0.5), T, Y, bounds=(0, 9))
+    assert np.isinf(pcov).all()
+
+
+def test_a_search_that_makes_the_model_raise_loses_no_fit():
+    template = interpolate.interp1d(np.linspace(0, 8, 200), np.exp(-np.linspace(0, 8, 200)))
+
+    def model(t, height, rate, floor):
+        return height * template(rate * t) + floor
+
+    ours, theirs = (
+        fit(model, T, Y, [2, 1, 0.4], bounds=(0, np.inf)) for fit in (curve_fit, optimize.curve_fit)
+    )
+    assert ours[0] == pytest.approx(theirs[0], rel=1e-4)
+    assert ours[1] == pytest.approx(theirs[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0, 9)])
+def test_points_that_the_model_masks_are_left_out(bounds):
+    popt, _ = curve_fit(
+        lambda t, a, b, c: np.ma.array(decay(t, a, b, c), mask=t > 3), T, Y, bounds=bounds
+    )
+    assert popt == pytest.approx(optimize.curve_fit(decay, T[T <= 3], Y[T <= 3])[0], rel=1e-4)
+
+
+def test_equal_bounds_fix_a_parameter():
+    popt, pcov = curve_fit(decay, T, Y, bounds=([0, 0, 0.5], [9, 9, 0.5]))
+    best, covariance = optimize.curve_fit(lambda t, a, b: decay(t, a, b, 0.5), T, Y)
+    assert popt == pytest.approx([*best, 0.5], rel=1e-4)
+    assert pcov == pytest.approx(np.pad(covariance, (0, 1)), rel=1e-3)
+
+
+def test_a_search_finds_a_fit_where_p0_gives_no_finite_value():
+    popt, _ = curve_fit(lambda t, a, b, c: decay(t, a, np.sqrt(4 - b), c), T, Y, bounds=(0, 9))
+    assert np.sqrt(4 - popt[1]) == pytest.approx(optimize.curve_fit(decay, T, Y)[0][1], rel=1e-4)
 
 
 @pytest.mark.parametrize(

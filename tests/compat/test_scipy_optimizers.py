@@ -1,6 +1,7 @@
 """The global optimizers of `compat.scipy`, each beside SciPy's own on the same call."""
 
 import inspect
+import math
 import multiprocessing.pool
 import warnings
 
@@ -133,7 +134,7 @@ def test_limits_are_budgets(name, limits, most, nit):
 )
 def test_what_tunes_scipys_algorithm_warns_once(name, tuning):
     with pytest.warns(OptimizeWarning, match="no effect") as caught:
-        call(name, **tuning)
+        call(name, **tuning | ({"bounds": [(None, None)] * 2} if name == "shgo" else {}))
     assert [warning.filename for warning in caught] == [__file__]
     assert all(key in str(caught[0].message) for key in tuning)
 
@@ -269,6 +270,7 @@ def test_a_users_gradient_is_used(paired):
     assert (found.fun, found.njev > 0) == (pytest.approx(1), True)
     assert found.lowest_optimization_result.x.tolist() == found.x.tolist()
     assert found.nfev == fun.calls
+    assert (found.njev == found.nfev) == paired
 
 
 @pytest.mark.parametrize(("centre", "stepsize"), [(0, 500), (0, 1e-4), (1000, 0.5)])
@@ -319,3 +321,74 @@ def test_what_scipy_refuses_is_refused(name, arguments):
     for module in (ours, optimize):
         with pytest.raises(ValueError):
             call(name, module=module, **arguments)
+
+
+@pytest.mark.parametrize("name", BRIEF)
+def test_an_array_of_args_is_read_as_scipy_reads_it(name):
+    if name == "basinhopping":
+        found = beside(name, minimizer_kwargs={"args": np.array([2.0, 1.0])})
+    else:
+        run = call if name == "direct" else beside
+        found = run(name, lambda x, a, b: dimples(x, np.array([a, b])), args=np.array([2.0, 1.0]))
+    assert found.x == pytest.approx([2, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["differential_evolution", "direct", "basinhopping"])
+def test_a_function_may_fail_where_scipy_does_not_go(name):
+    def fun(x):
+        return (x[0] - 4) ** 2 - math.log(x[0] + 4) + (x[1] - 2) ** 2 - math.log(3 - x[1]) / 9
+
+    start = {"stepsize": 0.2, "x0": [4, 1.9]} if name == "basinhopping" else {}
+    assert call(name, fun, **start).fun == pytest.approx(optimize.direct(fun, BOX).fun, abs=1e-3)
+    with pytest.raises(ValueError, match=r"domain|positive"):
+        call(name, lambda x: math.log(-1))
+
+
+@pytest.mark.slow
+def test_differential_evolution_calls_only_at_feasible_points():
+    fun = Logged(lambda x: math.sqrt(-2 - x[0] - x[1]) + np.sum((x - CENTRE) ** 2))
+    found = call(
+        "differential_evolution",
+        fun,
+        constraints=LinearConstraint([[1, 1]], -np.inf, -2),
+        maxiter=100,
+    )
+    assert (fun.points.sum(axis=1) <= -2).all()
+    assert (found.fun, found.nfev) == (pytest.approx(0.72, abs=1e-3), fun.calls)
+
+
+@pytest.mark.parametrize("tolerance", [{"tol": 0.1}, {"tol": 0, "atol": 0.1}, {}])
+def test_the_tolerances_end_a_noisy_search(tolerance):
+    random = np.random.default_rng(0)
+    fun = Logged(lambda x: 10 + np.sum((x - CENTRE) ** 2) + random.normal(0, 0.01))
+    found = call("differential_evolution", fun, maxiter=1000, **tolerance)
+    assert found.success
+    assert found.nfev == fun.calls < 1000
+    assert found.x == pytest.approx(CENTRE, abs=0.4)
+
+
+@pytest.mark.slow
+def test_a_descent_that_ends_just_outside_a_limit_is_kept():
+    """Hock and Schittkowski's problem 18."""
+    limits = [lambda x: x[0] * x[1] - 25, lambda x: x @ x - 25]
+    local = {"method": "SLSQP", "constraints": [{"type": "ineq", "fun": g} for g in limits]}
+    box = [(2, 50), (0, 50)]
+
+    def fun(x):
+        return x[0] ** 2 / 100 + x[1] ** 2
+
+    for found in (
+        ours.basinhopping(fun, [26, 25], niter=0, minimizer_kwargs=local | {"bounds": box}),
+        ours.shgo(fun, box, constraints=local["constraints"], n=1),
+    ):
+        assert found.fun == pytest.approx(5, abs=1e-4)
+        assert min(g(found.x) for g in limits) >= 0
+
+
+def test_shgo_loses_none_of_scipys_minima():
+    def eggholder(x):
+        a, b = x[0], x[1] + 47
+        return -b * np.sin(np.sqrt(abs(a / 2 + b))) - a * np.sin(np.sqrt(abs(a - b)))
+
+    found = beside("shgo", eggholder, bounds=[(-512, 512)] * 2, n=64, sampling_method="sobol")
+    assert found.fun == pytest.approx(-959.6407, abs=1e-3)

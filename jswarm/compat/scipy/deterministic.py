@@ -1,5 +1,6 @@
 """`scipy.optimize.shgo` and `direct`, which take no seed and so always use the same one."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import jswarm
 from jswarm.compat.scipy import arguments, minima
 from jswarm.compat.scipy.arguments import Bounds, limit
 from jswarm.compat.scipy.iterations import Improvements, Iterations
+from jswarm.compat.scipy.objective import as_tuple
 from jswarm.compat.scipy.problem import Problem, is_confirmed, summary
 from jswarm.core import checks
 from jswarm.core.status import Status
@@ -42,8 +44,9 @@ def shgo(
 ) -> OptimizeResult:
     """SciPy's interface to `jswarm.Auto`, which spends 5 (d + 1) `n` `iters` evaluations.
 
-    For `xl` and `funl` it also descends from the best of `n` `iters` samples. `sampling_method` has
-    no effect, and warns, as do the `options` other than limits, `f_min`, `f_tol`, derivatives and
+    It also descends from the minima that SciPy's own `shgo` finds, and so is never worse. Beyond
+    six variables the best of `n` `iters` samples stand in for those; then `sampling_method` has no
+    effect, and warns, as do the `options` other than limits, `f_min`, `f_tol`, derivatives and
     `disp`.
 
     >>> found = shgo(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 10, [(-2, 3)])
@@ -54,13 +57,14 @@ def shgo(
     local = {name: given[name] for name in _DERIVATIVES if name in given} | dict(
         minimizer_kwargs or {}
     )
-    problem = Problem.of(
-        func, args or local.get("args"), arguments.sides(bounds), constraints, local
-    )
-    unused = [f"options[{name!r}]" for name in given if name not in _SHGO_LIMITS + _DERIVATIVES]
-    arguments.warn_unused(
-        shgo, arguments.changed(shgo, {"sampling_method": sampling_method}) + unused
-    )
+    args = as_tuple(args, func) or as_tuple(local.get("args"), func, unpacked=False)
+    problem = Problem.of(func, args, arguments.sides(bounds), constraints, local)
+    triangulates = minima.can_triangulate(problem)
+    if not triangulates:
+        unused = [f"options[{name!r}]" for name in given if name not in _SHGO_LIMITS + _DERIVATIVES]
+        arguments.warn_unused(
+            shgo, arguments.changed(shgo, {"sampling_method": sampling_method}) + unused
+        )
 
     samples = limit("n", n or 100, 1)
     cost = _GRADIENTS_PER_SAMPLE * (len(problem.lower) + 1) * samples
@@ -82,7 +86,24 @@ def shgo(
     nfev += descents[0].nfev
     nit = steps.finish(result)
     if result.status == Status.MAX_EVALS and not stopped:
-        floors, spent = minima.valley_floors(problem, min(samples * nit, (cap - nfev) // 2))
+        floors: list[OptimizeResult] = []
+        spent = 0
+        if triangulates:
+            # Without its own count of iterations, SciPy may look for `f_min` for ever.
+            theirs = {name: value for name, value in given.items() if name not in ("disp", "f_min")}
+            floors, spent = minima.scipys(
+                func,
+                problem,
+                cap - nfev,
+                **{"args": args, "constraints": constraints, "n": n, "iters": iters or 1},
+                minimizer_kwargs=copy.copy(minimizer_kwargs),
+                options=theirs or None,
+                sampling_method=sampling_method,
+            )
+        if not floors:
+            count = min(samples * nit, (cap - nfev - spent) // 2)
+            floors, sampled = minima.valley_floors(problem, count)
+            spent += sampled
         nfev += spent
         for floor in floors:
             descents.append(problem.polished(floor, cap - nfev))
@@ -93,7 +114,8 @@ def shgo(
     ]
     found = found[: result.info["n_minima"]] + [end for end in descents[1:] if end.success]
     # An infeasible point may have any value, and stands only if there is no other.
-    found += descents[:1] * (problem.admits(descents[0].x) or not found)
+    lowest = min(descents, key=lambda end: (not problem.admits(end.x), end.fun))
+    found += [lowest] * (problem.admits(lowest.x) or not found)
     found = minima.distinct(problem, found)
     best = found[0]
     if given.get("disp"):

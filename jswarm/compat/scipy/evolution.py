@@ -12,6 +12,7 @@ from jswarm.compat.scipy import arguments, objective
 from jswarm.compat.scipy.arguments import Bounds, Seed, limit
 from jswarm.compat.scipy.iterations import Iterations
 from jswarm.compat.scipy.objective import Bound, as_tuple
+from jswarm.compat.scipy.plateau import Plateau
 from jswarm.compat.scipy.problem import Problem, is_confirmed, summary
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
@@ -47,29 +48,32 @@ def differential_evolution(
 ) -> OptimizeResult:
     """SciPy's interface to `jswarm.Auto`, which stops when three of its searches agree.
 
-    `maxiter` and `popsize` set the budget, as in SciPy. `strategy`, `tol`, `atol`, `mutation`,
-    `recombination`, `updating` and a named `init` have no effect, and warn.
+    `maxiter` and `popsize` set the budget, as in SciPy. A loose `tol` or `atol` ends the search
+    sooner. `strategy`, `mutation`, `recombination`, `updating` and a named `init` have no effect,
+    and warn.
 
     >>> from scipy.optimize import rosen
     >>> differential_evolution(rosen, [(-2, 3)] * 2, rng=0).x.round(3).tolist()
     [1.0, 1.0]
     """
+    args = as_tuple(args, func)
     problem = Problem.of(func, args, arguments.finite_sides(bounds), constraints)
     size = len(problem.lower)
+    # No sample meets an equality, so SciPy keeps to the feasible points only if there is none.
+    if problem.constraints and all(np.all(c.lower < c.upper) for c in problem.constraints):
+        problem = dataclasses.replace(problem, guarded=True)
     if integrality is not None and np.any(integrality):
         integers = np.broadcast_to(np.asarray(integrality, bool), size)
         problem = dataclasses.replace(problem, integers=integers)
     if vectorized and workers == 1:
-        problem = dataclasses.replace(
-            problem, fun=Bound(func, as_tuple(args), True), vectorized=True
-        )
+        problem = dataclasses.replace(problem, fun=Bound(func, args, True), vectorized=True)
     starts = _starts(problem, init, x0)
     free = max(1, int(np.sum(problem.lower < problem.upper)))
     members = max(_LEAST_POPULATION, limit("popsize", popsize) * free)
     if not isinstance(init, str):
         members = len(np.asarray(init))
 
-    tuning = {"strategy": strategy, "tol": tol, "atol": atol, "mutation": mutation}
+    tuning = {"strategy": strategy, "mutation": mutation}
     tuning |= {"recombination": recombination} | ({"init": init} if isinstance(init, str) else {})
     if workers == 1 and not vectorized:  # Otherwise SciPy asks for "deferred".
         tuning["updating"] = updating
@@ -88,20 +92,26 @@ def differential_evolution(
 
     reports = report if disp or callback is not None else None
     generations = Iterations(limit("maxiter", maxiter), members, members, reports)
+    seed = arguments.drawn_seed(rng, seed)
+    plateau = Plateau(problem, members, tol, atol, seed)
+    watchers = [each for each in (generations.callback, plateau.callback) if each is not None]
     result = problem.search(
         generations.budget,
         _AGREEMENT,
         workers=workers,
         x0=starts,
-        seed=arguments.drawn_seed(rng, seed),
-        callback=generations.callback,
+        seed=seed,
+        callback=(lambda so_far: any(each(so_far) for each in watchers)) if watchers else None,
     )
     nit, found = generations.finish(result), summary(result)
+    found.nfev += plateau.nfev
     if polish:
         end = problem.polished(found, minimizer=polish if callable(polish) else None)
         found.update({key: end[key] for key in ("x", "fun", "jac") if key in end})
         found.nfev += end.nfev
     found = _converted(problem, result, found, members, nit)
+    if plateau.reached:
+        found.update(success=True, message="The values near the best point agree within tol.")
     if generations.stopped:
         found.update(success=False, message=MESSAGES[Status.STOPPED])
     return found

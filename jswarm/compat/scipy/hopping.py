@@ -12,6 +12,7 @@ import jswarm
 from jswarm.compat.scipy import arguments
 from jswarm.compat.scipy.arguments import Seed, limit
 from jswarm.compat.scipy.iterations import Iterations, stops
+from jswarm.compat.scipy.objective import as_tuple
 from jswarm.compat.scipy.problem import Problem
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
@@ -20,6 +21,7 @@ from jswarm.evaluation.functions import checked_array
 
 # An iteration is worth at least so many gradients, as the first descent may be a short one.
 _GRADIENTS_PER_HOP = 20
+_NO_VERDICT = "accept_test returned None; return True, False or 'force accept'"
 
 
 def basinhopping(
@@ -54,7 +56,9 @@ def basinhopping(
     """
     local, start = minimizer_kwargs or {}, arguments.point("x0", x0)
     bounds = arguments.sides(local.get("bounds"), len(start))
-    problem = Problem.of(func, local.get("args"), bounds, None, local)
+    problem = Problem.of(
+        func, as_tuple(local.get("args"), func, unpacked=False), bounds, None, local
+    )
     tuning = {"T": T, "take_step": take_step, "interval": interval}
     tuning |= {"target_accept_rate": target_accept_rate, "stepwise_factor": stepwise_factor}
     arguments.warn_unused(basinhopping, arguments.changed(basinhopping, tuning))
@@ -63,7 +67,7 @@ def basinhopping(
 
     checks.number("stepsize", stepsize, 0, above=True)
     walk = _Walk(problem, np.clip(start, *bounds), accept_test)
-    walk.descend()
+    walk.descend(may_raise=True)
     # Where it has no bounds, Auto samples within a few units of its best point.
     origin = walk.best.x
 
@@ -90,6 +94,8 @@ def basinhopping(
         hops.finish(walk.search(hops, seed, place, stepsize))
         walk.descend()
     best = walk.best
+    if problem.paired:
+        walk.counts["njev"] = walk.counts["nfev"]
     success = bool(np.isfinite(best.fun)) and problem.admits(best.x)
     reason = Status.STOPPED if hops.stopped else Status.MAX_ITERATIONS
     if hops.stopped and hops.done - best_since > patience:
@@ -110,11 +116,12 @@ class _Walk:
         self._problem, self._accept_test = problem, accept_test
         with precision(np.dtype(float)):
             fun = np.asarray(problem.fun(start.copy()), float).item()
+        self._lacks_verdict = False
         self.best = OptimizeResult(x=start, fun=fun, success=False)
         self.counts = {"nfev": 1, "njev": 0, "nhev": 0, "minimization_failures": 0}
 
-    def descend(self) -> None:
-        end = self._problem.polished(self.best)
+    def descend(self, may_raise: bool = False) -> None:
+        end = self._problem.polished(self.best, may_raise=may_raise)
         for name in ("nfev", "njev", "nhev"):
             self.counts[name] += end[name]
         self.counts["minimization_failures"] += not end.get("success", True)
@@ -146,11 +153,14 @@ class _Walk:
             x0=np.zeros_like(origin),
             seed=seed,
             callback=hops.callback,
-            catch=ArithmeticError,  # It goes further than SciPy's hops, where values may overflow.
+            catch=Exception,  # It goes further than SciPy's hops, where the functions may fail.
         )
+        if self._lacks_verdict:
+            raise ValueError(_NO_VERDICT)
         self.counts["nfev"] += int(result.nfev)
         self.counts["njev"] += int(result.njev)
-        if np.isfinite(result.fun):
+        # The search starts at the best point, but may have found it a little infeasible.
+        if np.isfinite(result.fun) and (result.feasible or not problem.admits(origin)):
             self.best = OptimizeResult(x=place(result.x), fun=float(result.fun))
         return result
 
@@ -160,5 +170,6 @@ class _Walk:
         old = self.best
         verdict = self._accept_test(f_new=fun, x_new=x.copy(), f_old=old.fun, x_old=old.x.copy())
         if verdict is None:
-            raise ValueError("accept_test returned None; return True, False or 'force accept'")
+            self._lacks_verdict = True
+            raise ValueError(_NO_VERDICT)
         return bool(verdict)

@@ -1,15 +1,48 @@
 """The list of local minima that `shgo` returns."""
 
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from scipy import optimize
 from scipy.optimize import OptimizeResult
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jswarm.compat.scipy.problem import Problem
+from jswarm.compat.scipy.problem import CutShortError, Problem
 from jswarm.core.tracing import precision
 
 # Minima this close, as a share of the box, are the same one.
 _SAME = 1e-3
+# SciPy's triangulation takes time that grows exponentially with the variables.
+_MOST_TRIANGULATED = 6
+
+
+def can_triangulate(problem: Problem) -> bool:
+    width = problem.upper - problem.lower
+    return len(width) <= _MOST_TRIANGULATED and bool(np.isfinite(width).all())
+
+
+def scipys(
+    func: Callable, problem: Problem, budget: int, **arguments: Any
+) -> tuple[list[OptimizeResult], int]:
+    """The minima that SciPy's own `shgo` finds, best first, and the evaluations spent."""
+    calls, minima = 0, []
+
+    def counted(*inputs: object) -> object:
+        nonlocal calls
+        if calls >= budget:
+            raise CutShortError
+        calls += 1
+        return func(*inputs)
+
+    # Where SciPy fails, the search has its own result.
+    with contextlib.suppress(Exception), precision(np.dtype(float)):
+        found = optimize.shgo(counted, np.transpose([problem.lower, problem.upper]), **arguments)
+        pairs = zip(found.get("xl", [found.x]), found.get("funl", [found.fun]), strict=True)
+        minima = [OptimizeResult(x=np.array(x, float), fun=float(fun)) for x, fun in pairs]
+    return minima, calls
 
 
 def valley_floors(problem: Problem, count: int) -> tuple[list[OptimizeResult], int]:
@@ -25,8 +58,7 @@ def valley_floors(problem: Problem, count: int) -> tuple[list[OptimizeResult], i
     if len(shares) <= 3 * size:
         return [], 0
     points = problem.lower + shares * width
-    with precision(np.dtype(float)):
-        values = np.array([np.asarray(problem.fun(x.copy()), float).item() for x in points])
+    values = np.array([problem.value(x) for x in points])
     neighbours = KDTree(shares).query(shares, 3 * size + 1)[1][:, 1:]
     lowest = np.isfinite(values) & ~(values[neighbours] <= values[:, None]).any(axis=1)
     floors = [OptimizeResult(x=points[i], fun=values[i]) for i in values.argsort() if lowest[i]]

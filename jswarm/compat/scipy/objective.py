@@ -1,6 +1,8 @@
 """SciPy's conventions for calling an objective, and for stating constraints."""
 
+import contextlib
 import dataclasses
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,10 +13,12 @@ from scipy import optimize
 import jswarm
 from jswarm.core import checks
 from jswarm.evaluation.constraints import ParsedConstraint, parse_constraints
+from jswarm.fitting.derivatives import differenced_columns
 
 # Inequalities are tightened by this share, and given as much tolerance, so that results meet them.
 _MARGIN = 1e-9
 _EQUALITY_TOLERANCE = 1e-6
+_RESTORING_STEPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +50,23 @@ class ValueAndGradient:
         return pair[1] if key == x.tobytes() else self._function(x)[1]
 
 
-def as_tuple(args: object) -> tuple:
-    return tuple(args) if isinstance(args, tuple | list) else () if args is None else (args,)
+def as_tuple(args: Any, func: Callable, unpacked: bool = True) -> tuple:
+    """SciPy's global optimizers unpack any sequence, and its `minimize` only a tuple.
+
+    If the function cannot take that reading, it gets the other.
+    """
+    if args is None or isinstance(args, tuple):
+        return args or ()
+    if not np.iterable(args):
+        return (args,)
+    readings = [tuple(args), (args,)][:: 1 if unpacked else -1]
+    with contextlib.suppress(TypeError, ValueError):
+        signature = inspect.signature(func)
+        for reading in readings:
+            with contextlib.suppress(TypeError):
+                signature.bind(None, *reading)
+                return reading
+    return readings[0]
 
 
 def with_gradient(func: Callable, args: tuple, jac: object) -> tuple[Callable, Callable | None]:
@@ -80,6 +99,34 @@ def violations(constraint: jswarm.Constraint, x: np.ndarray) -> np.ndarray:
 
 def is_met(constraint: jswarm.Constraint, x: np.ndarray) -> bool:
     return bool(np.all(_excess(constraint, x) <= constraint.tol))
+
+
+def restored(
+    constraints: list[jswarm.Constraint], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """A point near x that meets the constraints, by Newton's steps of least length.
+
+    SciPy's minimizers count a point as feasible a little outside its limits.
+    """
+
+    def values(x: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.ravel(each.fun(x.copy())) for each in constraints if each.fun])
+
+    x, pressed = np.clip(x, lower, upper), np.zeros(1, bool)
+    for _ in range(_RESTORING_STEPS):
+        if all(is_met(each, x) for each in constraints):
+            break
+        parts = [np.ravel(each.fun(x.copy())) for each in constraints if each.fun]
+        pairs = zip(constraints, parts, strict=True)
+        gaps = np.concatenate([np.clip(v, each.lower, each.upper) - v for each, v in pairs])
+        pressed = pressed | (gaps != 0)
+        slopes = differenced_columns(values, x, lower, upper)[0].T[pressed]
+        if not (np.isfinite(slopes).all() and np.isfinite(gaps).all()):
+            break
+        step = np.linalg.lstsq(slopes, gaps[pressed])[0]
+        free = (lower <= x + step) & (x + step <= upper)
+        x = np.clip(x + np.linalg.lstsq(slopes * free, gaps[pressed])[0], lower, upper)
+    return x
 
 
 def _excess(constraint: jswarm.Constraint, x: np.ndarray) -> np.ndarray:
