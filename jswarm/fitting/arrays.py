@@ -12,6 +12,7 @@ from jswarm.api.endings import Finish
 from jswarm.api.solve import solve
 from jswarm.api.sweeping import solve_each
 from jswarm.assembly.arguments import Arguments
+from jswarm.core import checks
 from jswarm.core.box import parse_bounds
 from jswarm.core.each import Each
 from jswarm.core.layout import Layout
@@ -51,6 +52,7 @@ class Fitting(NamedTuple):
             space = parse_space(rows_of(bounds, 0), x0, integrality, self.dtype)
             self.model.check_signature(space.layout)
             x = reading_for(self.model, datasets.predictors(xdata), y.shape, space, self.dtype)
+            _warn_if_transposed(y.shape, space)
             data = datasets.assemble(x, y, sigma)
             datasets.check_values(data, batch, self.model.loss == "poisson")
 
@@ -77,6 +79,16 @@ class Fitting(NamedTuple):
             return solve_each(finish, objective, bounds, in_axes=None, **options)
         _refuse(options, ("chunk_size", "memories"), "one fit")
         return solve(Arguments(objective, bounds, 1, **options), finish)
+
+
+def _warn_if_transposed(shape: tuple[int, ...], space: Space) -> None:
+    if is_traced(space.lower, space.upper) or shape[-1] >= max(shape):
+        return
+    if shape[-1] <= np.sum(space.lower < space.upper):
+        checks.warn(
+            f"ydata has shape {shape}, so each fit has only {shape[-1]} points, and no more than "
+            "parameters; the last axis holds a fit's points, so you may need to transpose the data"
+        )
 
 
 def with_pairs(bounds: Any) -> Any:

@@ -18,6 +18,7 @@ from jswarm.core import checks
 from jswarm.core.arrays import EitherArray
 from jswarm.core.each import Each
 from jswarm.core.tracing import is_traced, namespace
+from jswarm.fitting.quantities import magnitude
 
 Array = EitherArray
 
@@ -76,6 +77,9 @@ def numbers(name: str, value: Any) -> Array:
     """An array that JAX can take, with NaN for whatever was masked or missing."""
     if is_traced(value):
         return jnp.asarray(value)
+    value = magnitude(value)
+    if hasattr(type(value), "unmasked"):  # astropy's masked arrays are not NumPy's
+        value = np.ma.array(value.unmasked, mask=value.mask)
     if is_pandas(value, "Series", "DataFrame", "Index") and np.asarray(value).dtype == object:
         value = value.to_numpy(object, na_value=np.nan)
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):

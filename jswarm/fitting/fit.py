@@ -9,7 +9,7 @@ from jswarm.core import checks, labels
 from jswarm.core.least_squares import LOSSES
 from jswarm.core.result import Result
 from jswarm.core.tracing import resolve_dtype
-from jswarm.fitting import frames
+from jswarm.fitting import frames, quantities
 from jswarm.fitting.arrays import Fitting
 from jswarm.fitting.covariance import Conventions
 from jswarm.fitting.model import Model
@@ -49,6 +49,7 @@ def curve_fit(
         bounds: As for `minimize`. A number in place of a pair fixes a parameter, and an `Each`
             gives a limit or such a number for each fit.
         sigma: The errors of `ydata`: anything that broadcasts to it, or a covariance matrix.
+            If both have units, it is converted to those of `ydata`.
         absolute_sigma: Take `sigma` at its word. Otherwise it gives only relative weights, and
             the covariance is scaled by the reduced chi-square.
         loss: "linear", a robust loss of `LeastSquares`, or "poisson" for counts.
@@ -86,8 +87,10 @@ def curve_fit(
         # So that max_evals is only a cap, as SciPy's maxfev is.
         options["method"] = Auto(agreement=3)
     names = tuple(bounds) if isinstance(bounds, Mapping) else ()
+    unit = quantities.unit_of(ydata)
+    quantities.warn_of_units(bounds=bounds, x0=options.get("x0"))
     fitting = Fitting(
-        Model(model, jac and checks.function("jac", jac), names, loss),
+        Model(quantities.model_in(unit, model), jac and checks.function("jac", jac), names, loss),
         Conventions(loss, bool(absolute_sigma)),
         scale,
         resolve_dtype(dtype, host=True),
@@ -95,6 +98,7 @@ def curve_fit(
     if labels.is_labelled(ydata) or dim is not None:
         from jswarm.fitting.labelled import fit_labelled
 
+        ydata, sigma = quantities.magnitude(ydata), quantities.sigma_in(unit, sigma)
         return fit_labelled(fitting, xdata, ydata, sigma, bounds, dim, options)
     xdata, ydata, sigma, columns = frames.as_arrays(xdata, ydata, sigma)
     result = fitting.run(xdata, ydata, sigma, bounds, options)

@@ -29,7 +29,8 @@ def reading_for(
         if found[-1] == shape[-1:]:
             return reading
     # A single value would be repeated for every point, and so would hide the mistake.
-    if found[0] == () and found[1] == shape[:-1]:
+    is_column = shape[:-1] in map(np.shape, jax.tree.leaves(x))
+    if is_column and found[0] in ((), None) and found[1] in (shape[:-1], None):
         raise ValueError(
             f"ydata has shape {shape}, which would be fits to {shape[-1]} points each, as the last "
             f"axis holds a fit's points, but xdata has shape {shape[:-1]}; "

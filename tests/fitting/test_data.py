@@ -1,5 +1,6 @@
 """The forms of data, and what is said about bad ones."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from jswarm import Each, Status, curve_fit
+from jswarm.storage.checkpoint_file import CheckpointFile
 from tests.fitting.decay import NAMED, PAIRS, TIMES, TRUTH, decay, numpy_decay, signals, slopes
 
 
@@ -141,6 +143,95 @@ def test_pandas_columns_are_fits():
     assert_rows_as_scipy(on_host(frame.index.to_series(), frame["second"]), TIMES, y[1])
 
 
+@pytest.mark.parametrize("count", [2, 30])
+def test_the_columns_of_other_tables_are_fits_too(count):
+    polars = pytest.importorskip("polars")
+    y = signals(count)
+    frame = polars.DataFrame({f"y{i}": row for i, row in enumerate(y)})
+    sigma = polars.DataFrame(dict.fromkeys(reversed(frame.columns), SIGMA))
+    fits = curve_fit(decay, polars.Series(TIMES), frame, PAIRS, sigma=sigma, seed=0)
+    assert_rows_as_scipy(fits, TIMES, y, SIGMA)
+    assert fits.info["label"].tolist() == frame.columns
+
+
+def test_units_are_converted_to_those_of_ydata():
+    u, y = pytest.importorskip("astropy.units"), signals()
+    masked = pytest.importorskip("astropy.utils.masked").Masked
+    expected = optimize.curve_fit(numpy_decay, TIMES, y, TRUTH, SIGMA, absolute_sigma=True)[1]
+
+    def covariance(ydata, sigma, model=numpy_decay, **options):
+        options = {"sigma": sigma, "absolute_sigma": True, "model": model} | options
+        return on_host(TIMES * u.s, ydata, **options).info["covariance"]
+
+    def in_millivolts(t, height, rate, offset):
+        return 1e3 * numpy_decay(t, height, rate, offset) * u.mV
+
+    millivolts = 1e3 * SIGMA * u.mV
+    for found in (
+        covariance(y * u.V, millivolts),
+        covariance(y * u.V, list(millivolts), in_millivolts),
+        covariance(y * u.V, np.diag(millivolts**2)),
+    ):
+        assert_allclose(found, expected, rtol=1e-4)
+    assert on_host(TIMES, masked(y * u.V, TIMES > 4)).info["n_points"] == 24
+    with pytest.raises(ValueError, match="sigma is in s, which cannot be converted to V"):
+        covariance(y * u.V, SIGMA * u.s)
+    with pytest.warns(UserWarning, match="ydata has no units"):
+        covariance(y, millivolts)
+    with pytest.warns(UserWarning, match=r"units in x0 \(mV\) are dropped"):
+        covariance(y * u.V, millivolts, x0=TRUTH * u.mV)
+
+
+def test_fits_to_fewer_points_than_parameters_are_told():
+    with pytest.warns(UserWarning, match="only 2 points.*transpose"):
+        on_host(np.ones((4, 2)), np.ones((4, 2)), max_evals=1)
+
+
+def test_a_model_that_keeps_its_parameters_gets_numbers():
+    def logging(t, height, rate, offset):
+        rates.append(rate)
+        return decay(t, height, rate, offset)
+
+    rates, x = [], TIMES * [[1], [1]]
+    with pytest.warns(UserWarning, match="keep values"):
+        fits = curve_fit(logging, x, signals(2), PAIRS, seed=0)
+    assert_rows_as_scipy(fits, x, signals(2))
+    assert np.isfinite(np.array(rates, float)).all()
+
+
+@pytest.mark.slow
+def test_many_points_may_be_fitted_in_any_mode():
+    t = np.linspace(0, 5, 3000)
+    options = {"max_eval_time": 10, "x0": TRUTH, "max_evals": 1, "method": "swarm"}
+    fit = curve_fit(numpy_decay, t, numpy_decay(t, *TRUTH), PAIRS, **options)
+    assert_array_equal(fit.x, TRUTH)
+
+
+def test_fits_that_have_ended_keep_their_errors_when_the_run_does_not():
+    def model(t, height, rate, offset):
+        if t[-1] > 9:
+            raise KeyboardInterrupt
+        return numpy_decay(t, height, rate, offset)
+
+    with pytest.raises(KeyboardInterrupt) as raised:
+        on_host(Each(TIMES * [[[1]], [[2]]]), signals(2, 1), model=model)
+    fits = raised.value.result
+    assert_rows_as_scipy(jax.tree.map(lambda leaf: leaf[0], fits), TIMES, signals(1))
+    assert np.isnan(fits.info["stderr"][1]).all()
+
+
+def test_compiled_fits_keep_their_errors_when_the_last_checkpoint_fails(tmp_path, monkeypatch):
+    def save(file, content, last=True):
+        if last:
+            raise OSError("No space left on device")
+
+    monkeypatch.setattr(CheckpointFile, "save", save)
+    with pytest.raises(OSError, match="No space") as raised:
+        curve_fit(decay, TIMES, signals(2, 3), PAIRS, seed=0, checkpoint=tmp_path / "fits.npz")
+    assert_rows_as_scipy(raised.value.result, TIMES, signals(2, 3))
+
+
+SIGMA = np.linspace(0.02, 0.1, 30)
 Y = signals()
 
 
