@@ -1,6 +1,8 @@
 """Reading constraints in jswarm's form and in SciPy's."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,8 +68,7 @@ def _from_dict(name: str, item: Mapping) -> tuple[UserFunction, float, float]:
     checks.function(f"{name}['fun']", item.get("fun"))
     if item.get("jac") is not None:
         checks.function(f"{name}['jac']", item["jac"])
-    args = item.get("args", ())
-    own_args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    own_args = as_tuple(item.get("args"), item["fun"])
     function = UserFunction(name, item["fun"], jac=item.get("jac"), own_args=own_args)
     return function, 0.0, 0.0 if kind == "eq" else np.inf
 
@@ -135,3 +136,22 @@ def _limits(constraint: ParsedConstraint, shape: tuple[int, ...], dtype: np.dtyp
     with np.errstate(over="ignore"):
         lower, upper, tol = (array.astype(dtype) for array in (lower, upper, tol))
     return Limits(lower, upper, tol, np.full(tol.shape, constraint.tol is not None))
+
+
+def as_tuple(args: Any, func: Callable, unpacked: bool = True) -> tuple:
+    """SciPy's `args`. It mostly unpacks any sequence, but its `minimize` only a tuple.
+
+    If the function cannot take that reading, it gets the other.
+    """
+    if args is None or isinstance(args, tuple):
+        return args or ()
+    if not np.iterable(args):
+        return (args,)
+    readings = [tuple(args), (args,)][:: 1 if unpacked else -1]
+    with contextlib.suppress(TypeError, ValueError):
+        signature = inspect.signature(func)
+        for reading in readings:
+            with contextlib.suppress(TypeError):
+                signature.bind(None, *reading)
+                return reading
+    return readings[0]

@@ -84,8 +84,10 @@ def errors_of(
     reduced_chi_square = xp.where(dof > 0, fun / xp.maximum(dof, 1).astype(fun.dtype), np.nan)
     absolute = conventions.absolute_sigma or conventions.loss == "poisson"
     variance = xp.ones_like(fun) if absolute else reduced_chi_square
+    first = xp.take_along_axis(data.y, used.argmax(axis=1)[:, None], axis=1)
+    flat = ((data.y == first) | ~used).all(axis=1)
     covariance, stderr, singular, rough, blur = _spread(
-        solutions, columns, model.error, size[:, None], variance[:, None]
+        solutions, columns, model.error, size[:, None], variance[:, None], flat[:, None]
     )
 
     vague = singular | (solutions.varied & (stderr > upper - lower))
@@ -127,7 +129,7 @@ def _weighted_columns(
 
 
 def _spread(
-    solutions: Solutions, columns: Any, error: Any, size: Any, variance: Any
+    solutions: Solutions, columns: Any, error: Any, size: Any, variance: Any, flat: Any
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The covariance and errors; which have none, and a rough derivative; and their rounding."""
     xp, x, varied = namespace(solutions, columns, size), solutions.x, solutions.varied
@@ -154,6 +156,8 @@ def _spread(
     exact = xp.sqrt(solutions.fun)[:, None] <= eps ** (2 / 3) * size
     least = root * xp.maximum(xp.sqrt(solutions.fun)[:, None], rounding) / unit
     lost = exact & (least > xp.maximum(0.01 * abs(x), eps ** (1 / 3) * span))
+    # Terms that cancel to fit constant data could as well be absent, with any shape.
+    lost |= exact & flat & dependent.any(axis=1, keepdims=True)
     singular = varied & ~(effective & ~rough & ~dependent & ~lost & (stderr < np.inf))
     covariance = inverse * deviation[:, :, None] * deviation[:, None]
     return covariance, stderr, singular, rough, rounding / unit

@@ -1,4 +1,4 @@
-"""Data with units, as from astropy, pint or unyt. A fit works in the units of `ydata`."""
+"""Data with units, as from astropy. A fit works in the units of `ydata`."""
 
 import contextlib
 import functools

@@ -128,7 +128,7 @@ def test_limits_are_budgets(name, limits, most, nit):
         ("differential_evolution", {"strategy": "rand1bin", "mutation": 0.7, "init": "sobol"}),
         ("dual_annealing", {"visit": 2.9, "initial_temp": 100}),
         ("shgo", {"sampling_method": "sobol", "options": {"symmetry": True}}),
-        ("direct", {"locally_biased": False, "len_tol": 1e-3}),
+        ("direct", {"locally_biased": False, "eps": 1e-3}),
         ("basinhopping", {"T": 2, "take_step": lambda x: x + 1}),
     ],
 )
@@ -253,6 +253,13 @@ def test_shgo_lists_the_minima_in_order():
         [optimize.minimize(wells, x).fun for x in wells_of], abs=1e-5
     )
     assert beside("shgo", optimize.rosen, bounds=[(None, None)] * 2).fun < 1e-6
+
+
+@pytest.mark.parametrize("tolerance", [{"len_tol": 1e-3}, {"vol_tol": 1e-6}])
+def test_a_loose_tolerance_ends_direct_sooner(tolerance):
+    options = {"fun": lambda x: np.sum((x - CENTRE) ** 2), "maxfun": 5000} | tolerance
+    found, theirs = beside("direct", **options), call("direct", module=optimize, **options)
+    assert (found.status, found.success, found.nfev < 2500) == (theirs.status, True, True)
 
 
 def test_a_known_minimum_ends_the_search():

@@ -303,6 +303,11 @@ def test_an_exact_fit_does_not_determine_a_rate_that_has_no_effect(level, host):
     assert not fit.info["stderr"][1] < np.inf
 
 
+def test_terms_that_cancel_to_fit_zeros_determine_nothing():
+    bounds, options = [(0, 10), (0, 20), (-4, 4)], {"x0": [1, 0, -1], "max_evals": 1}
+    assert on_host(numpy_decay, TIMES, 0 * TIMES, bounds, **options).info["undetermined"].all()
+
+
 def test_an_exact_fit_determines_a_parameter_of_zero():
     fit = on_host(numpy_decay, TIMES, numpy_decay(TIMES, 3, 0.7, 0), PAIRS)
     assert not fit.info["undetermined"].any()

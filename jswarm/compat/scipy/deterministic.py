@@ -1,6 +1,7 @@
 """`scipy.optimize.shgo` and `direct`, which take no seed and so always use the same one."""
 
 import copy
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,21 +12,23 @@ import jswarm
 from jswarm.compat.scipy import arguments, minima
 from jswarm.compat.scipy.arguments import Bounds, limit
 from jswarm.compat.scipy.iterations import Improvements, Iterations
-from jswarm.compat.scipy.objective import as_tuple
 from jswarm.compat.scipy.problem import Problem, is_confirmed, summary
 from jswarm.core import checks
 from jswarm.core.status import Status
+from jswarm.evaluation.constraints import as_tuple
 
 # SciPy's `n` counts only samples. Each brings this many values with differenced gradients here.
 _GRADIENTS_PER_SAMPLE = 5
 # With a known minimum SciPy iterates until it is found, and we for at most so many iterations.
 _ITERATIONS_FOR_TARGET = 100
 _SHGO_LIMITS = ("maxfev", "maxev", "maxiter", "maxtime", "f_min", "f_tol", "disp")
+_SHGO_TUNING = ("minhgrd", "symmetry", "minimize_every_iter", "local_iter", "infty_constraints")
 _DERIVATIVES = ("jac", "hess", "hessp")
 
 # About what an iteration of DIRECT evaluates, for each variable.
 _DIRECT_ITERATION = 5
-_MAXFUN, _MAXITER, _F_MIN, _CONVERGED, _NO_FINITE_VALUE = 1, 2, 3, 5, -5
+_MAXFUN, _MAXITER, _F_MIN, _VOL_TOL, _LEN_TOL, _NO_FINITE_VALUE = 1, 2, 3, 4, 5, -5
+_AGREEMENT = 3
 
 
 def shgo(
@@ -60,11 +63,14 @@ def shgo(
     args = as_tuple(args, func) or as_tuple(local.get("args"), func, unpacked=False)
     problem = Problem.of(func, args, arguments.sides(bounds), constraints, local)
     triangulates = minima.can_triangulate(problem)
+    known = _SHGO_LIMITS + _DERIVATIVES + _SHGO_TUNING * triangulates
+    unused = [f"options[{name!r}]" for name in given if name not in known]
+    if not callable(sampling_method):
+        checks.choice("sampling_method", sampling_method, ("simplicial", "halton", "sobol"))
     if not triangulates:
-        unused = [f"options[{name!r}]" for name in given if name not in _SHGO_LIMITS + _DERIVATIVES]
-        arguments.warn_unused(
-            shgo, arguments.changed(shgo, {"sampling_method": sampling_method}) + unused
-        )
+        unused += arguments.changed(shgo, {"sampling_method": sampling_method})
+    arguments.warn_unused(shgo, unused)
+    deadline = time.monotonic() + given.get("maxtime", np.inf)
 
     samples = limit("n", n or 100, 1)
     cost = _GRADIENTS_PER_SAMPLE * (len(problem.lower) + 1) * samples
@@ -95,6 +101,7 @@ def shgo(
                 func,
                 problem,
                 cap - nfev,
+                deadline,
                 **{"args": args, "constraints": constraints, "n": n, "iters": iters or 1},
                 minimizer_kwargs=copy.copy(minimizer_kwargs),
                 options=theirs or None,
@@ -150,23 +157,28 @@ def direct(
 ) -> OptimizeResult:
     """SciPy's interface to `jswarm.Auto`, which spends `maxfun` evaluations, or reaches `f_min`.
 
-    An iteration is 5 d evaluations in d variables. `eps`, `locally_biased`, `vol_tol` and `len_tol`
-    have no effect, and warn.
+    An iteration is 5 d evaluations in d variables. With a looser `vol_tol` or `len_tol` than the
+    default, it stops when three searches agree. `eps` and `locally_biased` have no effect, and
+    warn.
 
     >>> from scipy.optimize import rosen
     >>> direct(rosen, [(-2, 3)] * 2).x.round(3).tolist()
     [1.0, 1.0]
     """
     problem = Problem.of(func, args, arguments.finite_sides(bounds))
-    tuning = {"eps": eps, "locally_biased": locally_biased, "vol_tol": vol_tol, "len_tol": len_tol}
+    tuning = {"eps": eps, "locally_biased": locally_biased}
     arguments.warn_unused(direct, arguments.changed(direct, tuning))
-    checks.number("f_min_rtol", f_min_rtol, 0, 1)
+    for name, share in (("f_min_rtol", f_min_rtol), ("vol_tol", vol_tol), ("len_tol", len_tol)):
+        checks.number(name, share, 0, 1)
+    agreement = _AGREEMENT if vol_tol > 1e-16 or len_tol > 1e-6 else None
     size = len(problem.lower)
     cap = 1000 * size if maxfun is None else limit("maxfun", maxfun)
     report = None if callback is None else lambda result, nit: _told(callback, result)
     steps = Iterations(limit("maxiter", maxiter), _DIRECT_ITERATION * size, report=report)
     target = _target(f_min, f_min_rtol)
-    result = problem.search(min(steps.budget, cap), seed=0, target=target, callback=steps.callback)
+    result = problem.search(
+        min(steps.budget, cap), agreement, seed=0, target=target, callback=steps.callback
+    )
     found = summary(result)
     found.update(nit=steps.finish(result), message=result.message)
     if result.status == Status.TARGET_REACHED:
@@ -174,10 +186,10 @@ def direct(
     elif not np.isfinite(result.fun):
         found.status = _NO_FINITE_VALUE
     elif is_confirmed(result) and not steps.stopped:
-        found.status = _CONVERGED
+        found.status = _VOL_TOL if vol_tol > max(len_tol**size, 1e-16) else _LEN_TOL
     else:
         found.status = _MAXFUN if cap <= steps.budget else _MAXITER
-    found.success = found.status in (_F_MIN, _CONVERGED)
+    found.success = found.status in (_F_MIN, _VOL_TOL, _LEN_TOL)
     return found
 
 

@@ -11,11 +11,12 @@ import jswarm
 from jswarm.compat.scipy import arguments, objective
 from jswarm.compat.scipy.arguments import Bounds, Seed, limit
 from jswarm.compat.scipy.iterations import Iterations
-from jswarm.compat.scipy.objective import Bound, as_tuple
+from jswarm.compat.scipy.objective import Bound
 from jswarm.compat.scipy.plateau import Plateau
 from jswarm.compat.scipy.problem import Problem, is_confirmed, summary
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
+from jswarm.evaluation.constraints import as_tuple
 
 _AGREEMENT = 3
 _LEAST_POPULATION = 5

@@ -12,11 +12,11 @@ import jswarm
 from jswarm.compat.scipy import arguments
 from jswarm.compat.scipy.arguments import Seed, limit
 from jswarm.compat.scipy.iterations import Iterations, stops
-from jswarm.compat.scipy.objective import as_tuple
 from jswarm.compat.scipy.problem import Problem
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
 from jswarm.core.tracing import precision
+from jswarm.evaluation.constraints import as_tuple
 from jswarm.evaluation.functions import checked_array
 
 # An iteration is worth at least so many gradients, as the first descent may be a short one.

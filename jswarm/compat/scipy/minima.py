@@ -1,6 +1,7 @@
 """The list of local minima that `shgo` returns."""
 
 import contextlib
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -25,14 +26,14 @@ def can_triangulate(problem: Problem) -> bool:
 
 
 def scipys(
-    func: Callable, problem: Problem, budget: int, **arguments: Any
+    func: Callable, problem: Problem, budget: int, deadline: float, **arguments: Any
 ) -> tuple[list[OptimizeResult], int]:
     """The minima that SciPy's own `shgo` finds, best first, and the evaluations spent."""
     calls, minima = 0, []
 
     def counted(*inputs: object) -> object:
         nonlocal calls
-        if calls >= budget:
+        if calls >= budget or time.monotonic() > deadline:
             raise CutShortError
         calls += 1
         return func(*inputs)

@@ -1,8 +1,6 @@
 """SciPy's conventions for calling an objective, and for stating constraints."""
 
-import contextlib
 import dataclasses
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -48,25 +46,6 @@ class ValueAndGradient:
     def gradient(self, x: np.ndarray) -> ArrayLike:
         key, pair = self._last
         return pair[1] if key == x.tobytes() else self._function(x)[1]
-
-
-def as_tuple(args: Any, func: Callable, unpacked: bool = True) -> tuple:
-    """SciPy's global optimizers unpack any sequence, and its `minimize` only a tuple.
-
-    If the function cannot take that reading, it gets the other.
-    """
-    if args is None or isinstance(args, tuple):
-        return args or ()
-    if not np.iterable(args):
-        return (args,)
-    readings = [tuple(args), (args,)][:: 1 if unpacked else -1]
-    with contextlib.suppress(TypeError, ValueError):
-        signature = inspect.signature(func)
-        for reading in readings:
-            with contextlib.suppress(TypeError):
-                signature.bind(None, *reading)
-                return reading
-    return readings[0]
 
 
 def with_gradient(func: Callable, args: tuple, jac: object) -> tuple[Callable, Callable | None]:
