@@ -118,7 +118,7 @@ def test_the_readme_leads_to_every_page():
 
 def test_the_changelog_begins_with_this_version():
     text = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
-    assert re.search(r"^## (.*)", text, re.MULTILINE)[1] == jswarm.__version__
+    assert re.search(r"^## (?!Unreleased)(.*)", text, re.MULTILINE)[1] == jswarm.__version__
 
 
 def test_nothing_advises_installing_the_name_on_pypi():

@@ -37,7 +37,9 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
     """One of `choices`, given in any letter case."""
     if isinstance(value, str) and value.strip().lower() in choices:
         return value.strip().lower()
-    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.7)
+    word = str(value).strip().lower()
+    nearest = difflib.get_close_matches(word, choices, n=1, cutoff=0.7)
+    nearest += sorted((each for each in choices if word and each.startswith(word)), key=len)
     hint = f"did you mean {nearest[0]!r}? Otherwise " if nearest else ""
     raise ValueError(f"{name}={value!r} is not known; {hint}choose from {', '.join(choices)}")
 
