@@ -3,6 +3,7 @@
 import builtins
 import dataclasses
 import functools
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -26,7 +27,7 @@ _NOT_KEYS = ("devices", "callback", "progress", "checkpoint")
 _PASSED_ON = tuple(name for name in KEYWORDS if name not in (*_CONVERTED, *_NOT_KEYS))
 _SHARED_KEYS = ("bounds", "constraints", "method", "options", "catch", *_PASSED_ON, *_DERIVATIVES)
 _RUN_KEYS = ("problem", "goal", "args", *_SHARED_KEYS)
-_FIT_KEYS = ("model", "x", "y", "sigma", "group", "absolute_sigma", "loss", "scale")
+_FIT_KEYS = ("model", "x", "y", "sigma", "group", "absolute_sigma", "loss", "scale", "date_order")
 _KEYS = {
     "run": _RUN_KEYS,
     "sweep": (*_RUN_KEYS, *reader.KEYS, "chunk_size", "grid", "shared"),
@@ -38,17 +39,23 @@ _RANGE_FORMS = (
     "numbers of one length"
 )
 _CONSTRAINT_KEYS = ("fun", "lower", "upper", "tol", "jac")
+_DEEPEST, _MOST_NESTED_KEYS = 32, 50_000
+_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+_NESTING = re.compile(r"[][{}]|(?:\.[ \t]*+[\w-]++[ \t]*+){2,}+")
 
 
 def read_config(path: Path, command: str = "run") -> dict[str, object]:
     """The config's table, with its keys checked. No user code has run yet."""
     text = read_text(path)
+    _check_depth(text)
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"this is not valid TOML: {error}") from None
-    except RecursionError:
-        raise ValueError("its arrays or tables are nested too deeply") from None
     _check_text(table)
     for key in table:
         takers = [name for name, keys in _KEYS.items() if key in keys]
@@ -60,6 +67,22 @@ def read_config(path: Path, command: str = "run") -> dict[str, object]:
     _check_keys("", table, _KEYS[command])
     table["dtype"] = checks.choice("dtype", table.get("dtype", "float64"), ("float64", "float32"))
     return table
+
+
+def _check_depth(text: str) -> None:
+    """Before parsing, as tomllib's memory grows with the square of a dotted key's depth."""
+    bare = _TEXT.sub(lambda match: "_" + "\n" * match[0].count("\n"), text)
+    depth = nested_keys = 0
+    for match in _NESTING.finditer(bare):
+        depth += (match[0] in "[{") - (match[0] in "]}")
+        dots = match[0].count(".")
+        nested_keys += dots
+        if depth + dots > _DEEPEST or nested_keys > _MOST_NESTED_KEYS:
+            line = bare.count("\n", 0, match.start()) + 1
+            raise ValueError(
+                f"line {line}: its arrays or tables are nested too deeply; the limits are "
+                f"{_DEEPEST} levels, and {_MOST_NESTED_KEYS:,} dots in nested keys"
+            )
 
 
 def warm_start_file(config: Mapping[str, object], folder: Path) -> Path | None:

@@ -22,6 +22,7 @@ class Job:
             `info`, or as the first columns of a table.
         describe: The result as text.
         draw: Writes the result's picture, given a title and a path.
+        preface: A line for standard error, before the search.
     """
 
     solve: functools.partial[Result]
@@ -29,3 +30,4 @@ class Job:
     labels: Mapping[str, Mapping[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     describe: Callable[[Result], str] = output.as_text
     draw: Callable[[Result, str, Path], None] = output.write_plot
+    preface: str = ""

@@ -96,6 +96,8 @@ def _run(arguments: argparse.Namespace) -> int:
             raise ValueError(f"{flag} {path} would overwrite an input of the run; use another name")
     if arguments.out:
         saving.warn_of_format(arguments.out)
+    if job.preface:
+        console.say(job.preface)
 
     try:
         with chatter, reads.watching(outputs.values()) as read:

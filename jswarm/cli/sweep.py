@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ import jswarm
 from jswarm.cli.config import listed
 from jswarm.cli.data.cells import is_number
 from jswarm.cli.data.reader import KEYS, read_data
-from jswarm.cli.data.source import Source
+from jswarm.cli.data.source import Source, Wanted
+from jswarm.cli.integers import guarded, largest_integers
 from jswarm.cli.job import Job
 from jswarm.core import checks
 
@@ -60,8 +62,30 @@ def sweep_job(solve: functools.partial, config: Mapping[str, object], folder: Pa
         method, **{n: rest.pop(n) for n in method_options if n in rest}
     )
     options |= rest | {"in_axes": None, "chunk_size": config.get("chunk_size")}
-    call = functools.partial(jswarm.sweep, *solve.args, **options)
+    fun = _guard_integers(solve.args[0], options, list(parameters), axes | shared | rows)
+    call = functools.partial(jswarm.sweep, fun, *solve.args[1:], **options)
     return Job(call, -1 if options["maximize"] else 1, {"grid": grid}, describe=str)
+
+
+def _guard_integers(
+    fun: Callable, options: dict, parameters: list[str], arrays: Mapping[str, np.ndarray]
+) -> Callable:
+    """The objective, and in `options` the other functions that get its arguments, guarded."""
+    sizes = largest_integers({name: arrays[name] for name in parameters if name in arrays})
+    if not sizes:
+        return fun
+    # Places count from the end, as hessp takes a vector before these arguments.
+    largest = {parameters.index(n) - len(options["args"]): (n, size) for n, size in sizes.items()}
+
+    def functions(held: Mapping[str, Any]) -> dict[str, Any]:
+        names = ("fun", "jac", "hess", "hessp")
+        return {name: guarded(held[name], largest) for name in names if held.get(name)}
+
+    options |= functions(options)
+    options["constraints"] = [
+        dataclasses.replace(entry, **functions(vars(entry))) for entry in options["constraints"]
+    ]
+    return guarded(fun, largest)
 
 
 def _parameters(fun: Callable) -> dict[str, object]:
@@ -107,7 +131,7 @@ def _arrays(
             raise ValueError(f"{key} has no effect without data; leave it out")
         return {}
     known = {**parameters, "x0": None}
-    source = read_data(config, folder, list(known))
+    source = read_data(config, folder, Wanted(known))
     remedy = f'data = {{ {next(iter(known))} = "{Path(source.name).name}" }}'
     if source.noun == "column" and all(not name or is_number(name) for name in source.names):
         stem = Path(str(config["data"])).stem
@@ -117,14 +141,18 @@ def _arrays(
             raise ValueError(f"{source.name} names no parameter; say which it is, as in {remedy}")
         return {takers[0]: source.whole()}
 
-    arrays, unused = {}, set(range(len(source.names)))
-    for name in known:
-        if (index := _place(source, name, known)) is not None:
-            arrays[name] = source.values(index)
-            unused.discard(index)
-        elif indices := _numbered(source, name, known):
-            arrays[name] = np.stack([source.values(index) for index in indices], axis=1)
-            unused -= set(indices)
+    single = {name: i for name in known if (i := _place(source, name, known)) is not None}
+    vectors = {name: _numbered(source, name, known) for name in known if name not in single}
+    used = [*single.values(), *itertools.chain.from_iterable(vectors.values())]
+    columns = dict(zip(used, source.several(used), strict=True))
+    arrays = {
+        name: columns[single[name]]
+        if name in single
+        else np.stack([columns[index] for index in vectors[name]], axis=1)
+        for name in known
+        if name in single or vectors[name]
+    }
+    unused = set(range(len(source.names))).difference(used)
     # The index that pandas writes is a first column with no name.
     strays = [i for i in sorted(unused) if source.names[i] or (i and source.is_numeric(i))]
     complaints = [

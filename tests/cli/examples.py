@@ -1,4 +1,8 @@
-"""A model and a config that run on the host, and so compile little."""
+"""A model and a config that run on the host, and so compile little; and files as bytes."""
+
+import io
+
+import openpyxl
 
 MODEL = """
 print("loading")
@@ -41,3 +45,22 @@ seed = 0
 boundary = "Floating"
 spread_tolerance = 0
 """
+
+
+def saved(save, *arrays, **named):
+    save(file := io.BytesIO(), *arrays, **named)
+    return file.getvalue()
+
+
+def workbook(merged=(), hidden=(), **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        sheet.sheet_state = "hidden" if title in hidden else "visible"
+        for row in rows:
+            sheet.append(row)
+        for cells in merged:
+            sheet.merge_cells(cells)
+    book.active = len(sheets) - 1
+    return saved(book.save)

@@ -5,11 +5,11 @@ import warnings
 import zipfile
 
 import numpy as np
-import openpyxl
 import pytest
 
 from jswarm.cli.data.reader import read_data
-from jswarm.cli.data.source import LARGEST_TABLE
+from jswarm.cli.data.source import LARGEST_TABLE, Wanted
+from tests.cli.examples import saved, workbook
 
 CLEAN = "run,time,signal\na,0.0,1234.5\na,0.5,-7.25\nb,1.0,0.003\n"
 NUMBERS = [[0, 0.5, 1], [1234.5, -7.25, 0.003]]
@@ -17,31 +17,8 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 BARE = "0.0,1234.5\n0.5,-7.25\n1.0,0.003\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="d.csv", expected=("time", "signal"), **keys):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_data({"data": name, **keys}, tmp_path, expected)
-
-    return read
-
-
 def numbers(source):
     return [source.values(source.find(name)).tolist() for name in ("time", "signal")]
-
-
-def saved(save, *arrays, **named):
-    save(file := io.BytesIO(), *arrays, **named)
-    return file.getvalue()
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook(write_only=True)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    return saved(book.save)
 
 
 SAME = {
@@ -109,9 +86,9 @@ def test_an_infinity_is_told(read):
         (CLEAN.replace("-7.25", "10²"), "is '10²', not a number"),
         (CLEAN.replace("-7.25", '"7,25"'), "not a number with the decimal mark '.'"),
         (CLEAN.replace("-7.25", "-7,25"), "line 3 has 4 cells, but the header in line 1 has 3"),
-        (CLEAN.replace("a,0.5", '"a,0.5'), "past line 2 .* a quote that is not closed"),
+        (CLEAN.replace("a,0.5", '"a,0.5'), "line 3 has a quote that is not closed"),
         (CLEAN.replace("run", "time"), "2 columns named 'time'"),
-        (CLEAN + CLEAN, "line 5, column 'time' is 'time'"),
+        (CLEAN + CLEAN, 'line 5 repeats the header of line 1; .* "1-4, 6-8" to join'),
         ("time;signal\n1;1,234\n2;5", "line 2, column 'signal' is '1,234', whose mark may"),
         ("time,signal\n1,\n2,", "'signal' holds no numbers"),
         ("time,signal\n", "no rows of numbers"),
@@ -119,7 +96,7 @@ def test_an_infinity_is_told(read):
         ("", "is empty"),
         (b"\x89HDF\r\n\x1a\n\0\0\0", "not a CSV, TSV, .xlsx, .npy or .npz file"),
         (workbook(a=[[1]])[:-50], "damaged"),
-        (saved(np.save, np.array([{}])), "not a readable .npy file of numbers"),
+        (saved(np.save, np.array([{}])), "holds Python objects"),
     ],
     ids=lambda value: value[:25] if isinstance(value, str) else "bytes",
 )
@@ -194,4 +171,4 @@ def test_a_table_past_the_limit_is_refused_unread(tmp_path):
         file.write(CLEAN)
         file.truncate(LARGEST_TABLE + 1)
     with pytest.raises(ValueError, match="limit of 256 MB"):
-        read_data({"data": "d.csv"}, tmp_path, ())
+        read_data({"data": "d.csv"}, tmp_path, Wanted())

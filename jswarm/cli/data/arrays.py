@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import tokenize
 import zipfile
 import zlib
@@ -16,6 +17,10 @@ from jswarm.core import files
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, RuntimeError, ValueError)
 
 
+class _ObjectsError(ValueError):
+    """An array holds Python objects, which only unpickling could read."""
+
+
 class NamedArrays(Source):
     """Arrays by name, each with a function that reads it."""
 
@@ -26,16 +31,36 @@ class NamedArrays(Source):
     def values(self, index: int) -> np.ndarray:
         return _native(self._readers[index]())
 
-    def labels(self, index: int) -> np.ndarray:
-        return self.values(index).astype(str)
-
     def is_numeric(self, index: int) -> bool:
-        return self.values(index).dtype.kind in "iufc" and self.values(index).ndim > 0
+        try:
+            return self.values(index).dtype.kind in "iufc" and self.values(index).ndim > 0
+        except _ObjectsError:
+            return False
 
     def whole(self) -> np.ndarray:
         if len(self.names) != 1:
             raise ValueError(f"{self.name} holds {len(self.names)} arrays, where one is needed")
         return self.values(0)
+
+
+class Files(NamedArrays):
+    """A file for each array."""
+
+    def __init__(self, sources: Mapping[str, Source]) -> None:
+        super().__init__("data", {name: source.whole for name, source in sources.items()})
+        self._sources = list(sources.values())
+        self.part = " and ".join(source.part for source in self._sources)
+
+    def is_time(self, index: int) -> bool:
+        return self._is_column(index) and self._sources[index].is_time(0)
+
+    def elapsed(self, index: int, groups: np.ndarray | None = None) -> tuple[np.ndarray, str]:
+        return self._sources[index].elapsed(0, groups)
+
+    def _is_column(self, index: int) -> bool:
+        source = self._sources[index]
+        is_image = isinstance(source, PlainArray) and source.whole().ndim != 1
+        return len(source.names) == 1 and not is_image
 
 
 class PlainArray(Source):
@@ -52,9 +77,6 @@ class PlainArray(Source):
                 'each array a file, as in data = { x = "times.npy", y = "image.npy" }'
             )
         return self._array[:, index] if self._array.ndim == 2 else self._array
-
-    def labels(self, index: int) -> np.ndarray:
-        return self.values(index).astype(str)
 
     def is_numeric(self, index: int) -> bool:
         return self._array.dtype.kind in "iufc"
@@ -77,7 +99,7 @@ def read_npy(path: Path) -> Source:
 
 def read_npz(path: Path) -> Source:
     def member(name: str) -> np.ndarray:
-        with _reading(path, ".npz"), np.load(path, allow_pickle=False) as archive:
+        with _reading(path, ".npz", name), np.load(path, allow_pickle=False) as archive:
             return np.asarray(archive[name])
 
     with _reading(path, ".npz"), open(path, "rb") as file, files.open_npz(file) as archive:
@@ -88,10 +110,15 @@ def read_npz(path: Path) -> Source:
 
 
 @contextlib.contextmanager
-def _reading(path: Path, suffix: str) -> Iterator[None]:
+def _reading(path: Path, suffix: str, name: str = "") -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
+        if re.search("Object arrays|Python objects", str(error)):
+            raise _ObjectsError(
+                f"{path}{f', array {name!r}' if name else ''} holds Python objects, which are not "
+                "read, as that could run code; save it with .astype(float) or .astype(str)"
+            ) from None
         raise ValueError(
             f"{path} is damaged, or not a readable {suffix} file of numbers ({error})"
         ) from None

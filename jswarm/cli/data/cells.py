@@ -1,18 +1,31 @@
 """The numbers in a table's cells, as different countries and programs write them."""
 
+import functools
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
 
-Cell = str | float  # a workbook's numbers are not text
+from jswarm.cli.data import dates
+
+# The kinds of cell. A row's shape is a string of them.
+NUMBER, DATE, WORD, MISSING = "ndw-"
+VALUES = NUMBER + DATE
+
+EXACT = "\x02"  # precedes a workbook's number, to which no decimal mark applies
+NEWLINE = "\x03"  # stands for one within a cell
+# After a value, this begins a comment. A bare 12 % is not 12.
+REMARK = r"(?:#|//|[%!] *[^\W\d])"
 
 _MISSING = frozenset(
     [
         *("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "n.a.", "<na>", "nan", "-nan"),
-        *("null", "none", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
+        *("null", "none", "nat", "#n/a", "#nv", "#getting_data"),
     ]
 )
+_SPREADSHEET_ERROR = re.compile(r"#(div/[01]|[^\W\d]+)[!?]")
+# 1.#INF and 1.#QNAN, which C once printed on Windows, are not 1.
+_REMARKED = re.compile(rf"([^#%!]*\d) *{REMARK}.*")
 # For each decimal mark, a number whose thousands may be set apart by another mark.
 _NUMBERS = {
     mark: re.compile(
@@ -27,28 +40,39 @@ _AS_PYTHON = {
 MARKS = tuple(_NUMBERS)
 
 
-def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+@functools.lru_cache(4096)
+def kind(cell: str) -> str:
+    if is_missing(cell):
+        return MISSING
+    if any(number(cell, mark) is not None for mark in MARKS):
+        return NUMBER
+    return DATE if dates.is_date(unremarked(cell)) else WORD
 
 
-def is_number(cell: Cell) -> bool:
-    return any(number(cell, mark) is not None for mark in MARKS) and not is_missing(cell)
+def is_missing(cell: str) -> bool:
+    text = cell.lower()
+    return text in _MISSING or (text[0] == "#" and bool(_SPREADSHEET_ERROR.fullmatch(text)))
 
 
-def is_word(cell: Cell) -> bool:
-    return not is_missing(cell) and not is_number(cell)
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number and nothing more."""
+    return kind(cell) == NUMBER and unremarked(cell) == cell
 
 
-def number(cell: Cell, mark: str) -> float | None:
+def unremarked(cell: str) -> str:
+    return match[1] if (match := _REMARKED.fullmatch(cell)) else cell
+
+
+def number(cell: str, mark: str) -> float | None:
     """The cell's value with this decimal mark: NaN if it is missing, and None if it is no number.
 
     A number written with no fraction or exponent is an int.
     """
-    if not isinstance(cell, str):
-        return cell
-    text = cell.lower()
-    if text in _MISSING:
+    if is_missing(cell):
         return math.nan
+    text = unremarked(cell).lower()
+    if text[0] == EXACT:
+        text, mark = text[1:], "."
     if not text.isascii():
         # Only widths are undone: a superscript, as in 10², is no digit.
         text = "".join(
@@ -61,12 +85,18 @@ def number(cell: Cell, mark: str) -> float | None:
     return int(text) if len(text) < 21 and text.lstrip("+-").isdigit() else float(text)
 
 
-def evident_marks(cells: Iterable[Cell]) -> dict[str, Cell]:
-    """Each decimal mark that some cell needs, with the first such cell. 1,234 needs neither."""
-    found: dict[str, Cell] = {}
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that needs one. 1,234 needs neither."""
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
+        if "." in cell or "," in cell:
             possible = [mark for mark in MARKS if number(cell, mark) is not None]
             if len(possible) == 1:
-                found.setdefault(possible[0], cell)
-    return found
+                return possible[0]
+    return None
+
+
+def as_text(cell: str) -> str:
+    if cell.startswith(EXACT):
+        return cell[1:].removesuffix(".0")
+    # Systems differ in whether an accent is a character of its own.
+    return unicodedata.normalize("NFC", cell.replace(NEWLINE, "\n").strip())

@@ -1,28 +1,78 @@
 """What the commands see of a data file, whatever its format."""
 
 import abc
+import functools
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jswarm.cli.data.cells import WORD, as_text
+from jswarm.cli.data.lines import Ranges
 from jswarm.core.text import plain
 
-LARGEST_TABLE = 2**28  # bytes of text, which take about twenty times that in memory
+LARGEST_TABLE = 2**28  # bytes of text
 TOO_LARGE = (
     f"it holds more than the limit of {LARGEST_TABLE // 2**20} MB of text; save the numbers as "
     ".npy, which has no limit"
 )
+_UNIT = re.compile(r" ?(\([^()]*\)|\[[^][]*[^][\d][^][]*\]|/[^/]*)$")
+
+
+class Wanted:
+    """The columns that a command will ask for, by name or by number from 1.
+
+    Attributes:
+        required: How many names the config itself gives, so that a header must have them.
+    """
+
+    def __init__(
+        self, values: Iterable[object] = (), labels: Iterable[object] = (), required: int = 0
+    ) -> None:
+        self._values, self._labels = (
+            {folded(item) if isinstance(item, str) else item for item in items if _is_key(item)}
+            for items in (values, labels)
+        )
+        self._names = {item for item in self._values | self._labels if isinstance(item, str)}
+        self.required = required
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def count(self, names: Sequence[str], kinds: str | None = None) -> int:
+        """How many are among `names`; or among those over a column of the right kind."""
+        found: set[object] = set()
+        for name, kind in zip(names, kinds or " " * len(names), strict=False) if self else ():
+            found |= _spellings(name) & (self._labels if kind == WORD else self._names)
+        return len(found)
+
+    def needs_values(self, names: Sequence[str], numeric: Sequence[int]) -> set[int]:
+        """Those of the `numeric` columns that are wanted as numbers, or else all but labels."""
+        keys = [(i, {i + 1, *_spellings(names[i] if i < len(names) else "")}) for i in numeric]
+        named = {i for i, key in keys if key & self._values}
+        return named or {i for i, key in keys if not key & self._labels} or set(numeric)
 
 
 class Dialect(NamedTuple):
-    """How to read a table. What is None is worked out from the file."""
+    """How to read a table. What is None or empty is worked out from the file."""
 
-    header: bool | None = None
+    header: bool | Sequence[str] | None = None
     decimal: str | None = None
     sheet: str | None = None
-    expected: Sequence[str] = ()  # names that help to find the header
+    separator: str | None = None
+    lines: Ranges = ()
+    date_order: str | None = None
+    wanted: Wanted = Wanted()
+    keeps_empty: bool = True  # rows, as they must line up with results or with another file's
+
+
+class Labels(NamedTuple):
+    """A column of text: its distinct values in order of appearance, and which each row has."""
+
+    distinct: list[str]
+    codes: np.ndarray
 
 
 class Source(abc.ABC):
@@ -32,18 +82,15 @@ class Source(abc.ABC):
         name: The file's, for messages.
         names: Of the columns or arrays; "" for one that has none.
         noun: "column" or "array".
+        part: What was read of the file, in words.
     """
 
-    def __init__(self, name: str, names: Sequence[str], noun: str) -> None:
-        self.name, self.names, self.noun = name, list(names), noun
+    def __init__(self, name: str, names: Sequence[str], noun: str, part: str = "") -> None:
+        self.name, self.names, self.noun, self.part = name, list(names), noun, part or name
 
     @abc.abstractmethod
     def values(self, index: int) -> np.ndarray:
         """Its values, with NaN for missing ones."""
-
-    @abc.abstractmethod
-    def labels(self, index: int) -> np.ndarray:
-        """Its values as text."""
 
     @abc.abstractmethod
     def is_numeric(self, index: int) -> bool:
@@ -53,19 +100,76 @@ class Source(abc.ABC):
     def whole(self) -> np.ndarray:
         """The file as one array."""
 
+    def several(self, indices: Sequence[int]) -> list[np.ndarray]:
+        """The values of each, with one warning for all."""
+        return list(map(self.values, indices))
+
+    def labels(self, index: int) -> Labels:
+        values = self.values(index)
+        if values.ndim != 1:
+            raise ValueError(f"{self.name}: group needs arrays that are vectors of one length")
+        return coded(values.astype(str).tolist())
+
+    def is_time(self, index: int) -> bool:
+        """Whether it holds dates or clock times."""
+        return self.values(index).dtype.kind in "mM"
+
+    def elapsed(self, index: int, groups: np.ndarray | None = None) -> tuple[np.ndarray, str]:
+        """Its dates or times as the seconds since the earliest, and that origin."""
+        values = self.values(index)
+        origin = np.nanmin(values)
+        return (values - origin) / np.timedelta64(1, "s"), str(origin)
+
     def title(self, index: int) -> str:
         return self.names[index] or f"{self.noun} {index + 1}"
 
-    def find(self, name: str) -> int | None:
-        """The index of this name, as it is spelled or else in any letter case."""
-        found = [i for i, held in enumerate(self.names) if held == name]
-        found = found or [i for i, held in enumerate(self.names) if folded(held) == folded(name)]
+    def find(self, name: str, without_unit: bool = False) -> int | None:
+        """The index of this name: as it is spelled, in any letter case, or else before a unit."""
+        found = self._indices.get(folded(name), [])
+        found = [i for i in found if self.names[i] == name] or found
+        if without_unit and not found:
+            found = self._unitless.get(folded(name), [])
         if len(found) > 1:
             raise ValueError(
-                f"{self.name} has {len(found)} {self.noun}s named {name!r}; rename all but one"
+                f"{self.name} has {len(found)} {self.noun}s named {name!r}; give one by its "
+                "number, or set header to a list of names"
             )
         return found[0] if found else None
+
+    @functools.cached_property
+    def _indices(self) -> dict[str, list[int]]:
+        return _by_key(map(folded, self.names))
+
+    @functools.cached_property
+    def _unitless(self) -> dict[str, list[int]]:
+        return _by_key(_without_unit(folded(name)) for name in self.names)
+
+
+def coded(labels: Iterable[str]) -> Labels:
+    seen: dict[str, int] = {}
+    codes = np.fromiter((seen.setdefault(label, len(seen)) for label in labels), np.int32)
+    return Labels(list(seen), codes)
 
 
 def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", plain(name)).casefold().split())
+
+
+def _by_key(keys: Iterable[str]) -> dict[str, list[int]]:
+    indices: dict[str, list[int]] = {}
+    for index, key in enumerate(keys):
+        indices.setdefault(key, []).append(index)
+    return indices
+
+
+def _without_unit(name: str) -> str:
+    return _UNIT.sub("", name) if len(name) < 200 else name
+
+
+def _spellings(name: str) -> set[str]:
+    name = folded(as_text(name))
+    return {name, _without_unit(name)} - {""}
+
+
+def _is_key(item: object) -> bool:
+    return isinstance(item, str | int)

@@ -1,22 +1,30 @@
-"""Tables in Excel's .xlsx files."""
+"""Tables in Excel's .xlsx files. A sheet is written out as lines, and then read as text is."""
 
 import contextlib
+import datetime
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import openpyxl
+from openpyxl.utils import range_boundaries
 
-from jswarm.cli.data import cells
-from jswarm.cli.data.cells import Cell
+from jswarm.cli.data.assembly import assemble
+from jswarm.cli.data.cells import EXACT, NEWLINE
+from jswarm.cli.data.layout import choose
+from jswarm.cli.data.lines import PAGE, Lines
 from jswarm.cli.data.source import LARGEST_TABLE, TOO_LARGE, Dialect, folded
-from jswarm.cli.data.table import SAMPLE, Row, Table, matches
+from jswarm.cli.data.syntax import SHEET
+from jswarm.cli.data.table import Table
 from jswarm.core import checks
-from jswarm.core.text import plain
+from jswarm.core.text import normalized
 
 _LAST_ROW = 2**20  # of any sheet that Excel can hold
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def read_workbook(path: Path, dialect: Dialect) -> Table:
@@ -24,22 +32,46 @@ def read_workbook(path: Path, dialect: Dialect) -> Table:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > LARGEST_TABLE:
             raise ValueError(f"{path} is too large: {TOO_LARGE}")
+    best, titles = None, []
     # Given an open file, openpyxl does not mind what its suffix is.
     with open(path, "rb") as file:
         with _reading(path):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            samples = {
-                sheet.title: list(itertools.islice(_rows(book, sheet.title), SAMPLE))
-                for sheet in book.worksheets
-            }
-        title = _chosen(path, samples, dialect)
-        with _reading(path):
-            rows = list(_rows(book, title))
-    # A sheet's rows have no ends, so a note beside the table makes none of them too long.
-    width = max((len(row.cells) for row in rows), default=0)
-    head = [Row(line, [*held, *[""] * (width - len(held))]) for line, held in rows[:SAMPLE]]
-    name = f"{path}, sheet {title!r}" if len(samples) > 1 else str(path)
-    return Table(name, head + rows[SAMPLE:], dialect)
+        for sheet in _sheets(path, book.worksheets, dialect.sheet):
+            lines = Lines(_pages(path, sheet)).select(dialect.lines)
+            if not (found := choose(lines, [SHEET], dialect)):
+                continue
+            if best is None or found[0].matches > best[1].matches:
+                best, titles = (lines, *found), []
+            if found[0].matches == best[1].matches:
+                titles.append(sheet.title)
+    if best is None:
+        raise ValueError(
+            f"{path} has no rows of numbers{' in the chosen lines' * bool(dialect.lines)}; if they "
+            "are formulas, save it from a spreadsheet program, which stores their values"
+        )
+    if len(titles) > 1:
+        checks.warn(
+            f"{path} has data in the sheets {', '.join(titles)}. The first is read; set sheet to "
+            "choose one"
+        )
+    name = f"{path}, sheet {titles[0]!r}" if len(book.worksheets) > 1 else str(path)
+    return assemble(name, *best, dialect)
+
+
+def _sheets(path: Path, sheets: list[Any], title: str | None) -> list[Any]:
+    if title is not None:
+        for sheet in sheets:
+            if folded(sheet.title) == folded(title):
+                return [sheet]
+        hint = checks.suggestion(title, [sheet.title for sheet in sheets])
+        raise ValueError(f"{path} has no sheet {title!r}; {hint}")
+    if hidden := [sheet.title for sheet in sheets if sheet.sheet_state != "visible"]:
+        checks.warn(
+            f"{path} has hidden sheets, which are passed over: {', '.join(hidden)}; set sheet to "
+            "choose one"
+        )
+    return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
 
 
 @contextlib.contextmanager
@@ -52,45 +84,63 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is damaged, or not a readable .xlsx file ({error})") from None
 
 
-def _rows(book: openpyxl.Workbook, title: str) -> Iterator[Row]:
-    sheet = book[title]
+def _pages(path: Path, sheet: Any) -> Iterator[str]:
+    rows, total = _rows(sheet), 0
+    while True:
+        page, size = [], 0
+        with _reading(path):
+            for row in rows:
+                page.append(SHEET.separator.join(row))
+                if (size := size + len(page[-1]) + 1) > PAGE:
+                    break
+        # Shared text and merged cells may make a sheet far larger than its file.
+        if (total := total + size) > LARGEST_TABLE:
+            raise ValueError(f"{path} is too large: {TOO_LARGE}")
+        if not page:
+            return
+        yield "\n".join(page)
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    """Each cell of a merged range has its value, in the rows that hold anything of their own."""
+    waiting = sorted(_merged_ranges(sheet), key=lambda bounds: -bounds[1])
+    merged: list[tuple[int, int, int, str]] = []
     # Some programs write a wrong size, which would cut the table short.
     sheet.reset_dimensions()
     for line, values in enumerate(itertools.islice(sheet.values, _LAST_ROW), 1):
-        held = list(map(_cell, values))
-        while held and held[-1] == "":
-            held.pop()
-        if held:
-            yield Row(line, held)
+        row = list(map(_cell, values))
+        while row and not row[-1]:
+            row.pop()
+        while waiting and waiting[-1][1] <= line:
+            left, _, right, bottom = waiting.pop()
+            if left <= len(row) and row[left - 1]:
+                merged.append((left, right, bottom, row[left - 1]))
+        if row:
+            merged = [entry for entry in merged if entry[2] >= line]
+            for left, right, _, value in merged:
+                row += [""] * (right - len(row))
+                row[left - 1 : right] = [value] * (right - left + 1)
+        yield row
 
 
-def _cell(value: object) -> Cell:
+def _merged_ranges(sheet: Any) -> set[tuple[int, int, int, int]]:
+    """openpyxl gives these only with the whole sheet in memory, at about 500 bytes a cell."""
+    found, tail = set(), b""
+    with sheet._get_source() as source:
+        while chunk := source.read(2**16):
+            text = tail + chunk
+            whole, _, rest = text.rpartition(b">")
+            found.update(_MERGED.findall(whole))
+            tail = rest[-200:]
+    return {range_boundaries(reference.decode()) for reference in found}
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
-    return "" if value is None else plain(str(value)).strip()
-
-
-def _chosen(path: Path, samples: dict[str, list[Row]], dialect: Dialect) -> str:
-    if dialect.sheet is not None:
-        for title in samples:
-            if folded(title) == folded(dialect.sheet):
-                return title
-        hint = checks.suggestion(dialect.sheet, samples)
-        raise ValueError(f"{path} has no sheet {dialect.sheet!r}; {hint}")
-    merits = {
-        title: max(matches(row, dialect) for row in rows)
-        for title, rows in samples.items()
-        if any(cells.is_number(cell) for row in rows for cell in row.cells)
-    }
-    if not merits:
-        raise ValueError(
-            f"{path} has no rows of numbers; if they are formulas, save it from a spreadsheet "
-            "program, which stores their values"
-        )
-    best = [title for title, merit in merits.items() if merit == max(merits.values())]
-    if len(best) > 1:
-        checks.warn(
-            f"{path} has data in the sheets {', '.join(best)}. The first is read; set sheet to "
-            "choose one"
-        )
-    return best[0]
+        return f"{EXACT}{value!r}"
+    if isinstance(value, datetime.timedelta) and value.days >= 0:
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
+    return normalized(str(value)).strip().replace("\n", NEWLINE)
