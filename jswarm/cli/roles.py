@@ -89,7 +89,8 @@ def _column(source: Source, role: str, name: object) -> int:
         return index
     known = [held for held in source.names if held]
     hint = checks.suggestion(name, known) if known else f"it has no header, so write {role} = 1"
-    hint += "; or set header, separator or lines" * (source.noun == "column")
+    if source.noun == "column" and not hint.endswith("?"):
+        hint += ", or set header, separator or lines"
     raise ValueError(f"{role} = {name!r}: {source.name} has no such {source.noun}; {hint}")
 
 

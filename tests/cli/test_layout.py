@@ -58,6 +58,12 @@ CLEAN = {
     "a blank label": "id  time  signal\n" + rows("a{n}  {x}   {y}").replace("a4", "  "),
     "a blank, one space": "time other signal\n" + rows("{x} 7 {y}").replace("1.5 7", "1.5 "),
     "a blank column": "time  note  signal\n" + rows("{x}         {y}"),
+    "a blank in every row": "time  a  b  signal\n"
+    + rows("{x}   7     {y}").replace("1.5   7   ", "1.5      7"),
+    "remarks with numbers": "time,signal\n" + rows("{x},{y} # was 4, 5"),
+    "remarks after semicolons": "time,signal\n" + rows("{x},{y} ; fine"),
+    "runs parted by comments": "# time signal\n"
+    + rows("{x} {y}").replace("2.5", "\n# second run\n2.5").replace("3.5", "# time signal\n3.5"),
     "optional notes": "time signal note\n" + rows("{x} {y}").replace("4.1", "4.1 odd"),
     "an unused timestamp": "when time signal\n" + rows("2024-01-05 12:00:0{n} {x} {y}"),
 }
@@ -78,6 +84,16 @@ TOLD = {
     "statistics under labels": (
         "id,time,signal\n" + rows("s{n},{x},{y}") + "\nAvg.,2,5.1\nSt. Dev.,1,2\nMax,3,8\n",
         "lines 7-9 are not data",
+    ),
+    "statistics, labelled last": (
+        "time,signal,id\n" + rows("{x},{y},s{n}") + "2,5.1,Mean\n1,2,SD\n0,0,Skewness\n",
+        "lines 6-8 are not data",
+    ),
+    "extremes": ("id,time,signal\n" + rows("{n},{x},{y}") + "Min,0,2\nMax,3,8", "lines 6-7 are"),
+    "a titled table below": (HEADED + "\nCalibration\n1,1,1\n2,2,2\n", "lines 7-9 are not data"),
+    "a table below a comment": (
+        "# time signal error\n" + SPACED + "\n# freq gain phase\n1 1 1\n",
+        "line 8 is not data",
     ),
     "settings on both sides": (
         SETTINGS + "time\tsignal\terror\n" + TABS + SETTINGS + "Range\t0\t100\n",
@@ -119,6 +135,7 @@ def test_one_warning_names_the_line_and_a_key(points, content, warning):
     ("content", "complaint", "keys"),
     [
         ("time signal\n" + SPACED, "line 1 has 2 names", {"header": ["time", "signal", "e"]}),
+        ("% time signal\n" + SPACED, "2 names", {"header": ["time", "signal", "e"]}),
         ("my time signal error\n" + SPACED, "4 names", {"header": ["time", "signal", "e"]}),
         ("time~signal\n" + rows("{x}~{y}"), "no rows of numbers", {"separator": "~"}),
         (HEADED + HEADED.replace(".1", ".9"), "line 6 repeats", {"lines": "1-5"}),

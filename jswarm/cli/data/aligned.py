@@ -9,15 +9,19 @@ from jswarm.cli.data.syntax import Syntax
 Spans = Sequence[tuple[int, int]]
 
 
+def spans(text: str, syntax: Syntax) -> Spans:
+    return [match.span() for match in syntax.matches(text.expandtabs())]
+
+
 def column_spans(texts: Iterable[str], syntax: Syntax, width: int) -> Spans:
     """The characters that each column takes up in the full rows; none if they are not aligned."""
-    spans: list[tuple[int, int]] = []
+    found: list[tuple[int, int]] = []
     for text in texts:
-        row = [match.span() for match in syntax.matches(text.expandtabs())]
+        row = spans(text, syntax)
         if len(row) == width:
-            pairs = zip(row, spans or row, strict=True)
-            spans = [(min(new[0], old[0]), max(new[1], old[1])) for new, old in pairs]
-    return spans if all(a[1] < b[0] for a, b in itertools.pairwise(spans)) else []
+            pairs = zip(row, found or row, strict=True)
+            found = [(min(new[0], old[0]), max(new[1], old[1])) for new, old in pairs]
+    return found if all(a[1] < b[0] for a, b in itertools.pairwise(found)) else []
 
 
 def places(cells: Spans, columns: Spans) -> list[int] | None:

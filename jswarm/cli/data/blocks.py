@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 from jswarm.cli.data.cells import MISSING, VALUES, WORD
 from jswarm.cli.data.lines import Lines
+from jswarm.cli.data.source import Wanted
 from jswarm.cli.data.syntax import COMMENT, ONE_COLUMN, SHEET, Syntax
 
 _MOST_SHAPES = 50  # of a block, from which its columns are told
@@ -68,7 +69,14 @@ class Block:
     def pass_over(self, count: int) -> None:
         self._strays = max(self._strays, 0) + count
 
-    def takes(self, shape: str) -> bool:
+    def goes_on_with(self, shape: str) -> bool:
+        """Whether a row of this shape would follow its rows directly, and be as wide as one."""
+        is_preamble = self.rows <= 3 and is_labelled(self._latest) and not is_labelled(shape)
+        return self._strays < 0 and not is_preamble and len(shape) in map(len, self.shapes)
+
+    def takes(self, shape: str, wanted: Wanted) -> bool:
+        if wanted.has_words(shape) != wanted.has_words(self._latest):
+            return False
         narrow, wide = sorted((len(shape), len(self._latest)))
         is_as_wide = 2 * narrow > wide or self.syntax is SHEET
         return is_as_wide and _agree(shape, self._latest)
@@ -97,7 +105,7 @@ def _agree(shape: str, other: str) -> bool:
 
 
 def find_blocks(
-    lines: Lines, syntax: Syntax, is_header: Callable[[int, str, Block], bool]
+    lines: Lines, syntax: Syntax, wanted: Wanted, is_header: Callable[[int, str, Block], bool]
 ) -> Iterator[Block]:
     """`is_header` says whether a line heads rows of a shape, and so ends the latest block."""
     current: list[Block] = []
@@ -110,14 +118,14 @@ def find_blocks(
                 for block in current if shape != COMMENT else ():
                     block.pass_over(count)
             continue
-        headers = [line for line in above if current and is_header(line, shape, current[0])]
+        taker = next((block for block in current if block.takes(shape, wanted)), None)
+        headers = [n for n in above if current and is_header(n, shape, taker or current[0])]
         above.clear()
         if headers:
             for block in current:
                 block.limit = headers[0] - 1
             yield from current
-            current = []
-        taker = next((block for block in current if block.takes(shape)), None)
+            current, taker = [], None
         taker = taker or Block(syntax, first, last, lines.last)
         taker.add(shape, last, count)
         others = [block for block in current if block is not taker]

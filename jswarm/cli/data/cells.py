@@ -15,7 +15,7 @@ VALUES = NUMBER + DATE
 EXACT = "\x02"  # precedes a workbook's number, to which no decimal mark applies
 NEWLINE = "\x03"  # stands for one within a cell
 # After a value, this begins a comment. A bare 12 % is not 12.
-REMARK = r"(?:#|//|[%!] *[^\W\d])"
+REMARK = r"(?:#|//|(?:[%!]|(?<= );) *[^\W\d])"
 
 _MISSING = frozenset(
     [
@@ -25,7 +25,7 @@ _MISSING = frozenset(
 )
 _SPREADSHEET_ERROR = re.compile(r"#(div/[01]|[^\W\d]+)[!?]")
 # 1.#INF and 1.#QNAN, which C once printed on Windows, are not 1.
-_REMARKED = re.compile(rf"([^#%!]*\d) *{REMARK}.*")
+_REMARKED = re.compile(rf"([^#%!;]*\d) *{REMARK}.*")
 # For each decimal mark, a number whose thousands may be set apart by another mark.
 _NUMBERS = {
     mark: re.compile(

@@ -1,5 +1,6 @@
 """Where a table's rows begin and end: not at its units, nor at its totals or the notes below it."""
 
+import itertools
 import re
 from collections.abc import Collection
 
@@ -7,7 +8,7 @@ from jswarm.cli.data import cells
 from jswarm.cli.data.blocks import Block, has_values, is_labelled
 from jswarm.cli.data.cells import MISSING, VALUES, WORD
 from jswarm.cli.data.lines import Lines
-from jswarm.cli.data.source import folded
+from jswarm.cli.data.source import Wanted, folded
 from jswarm.cli.data.syntax import COMMENT, SHEET
 
 _SUMMARY = re.compile(
@@ -31,6 +32,7 @@ class Extent:
     ) -> None:
         self.lines, self.block, self.needed, self.keeps_empty = lines, block, needed, keeps_empty
         self._widths = set(map(len, block.shapes))
+        self._is_sheet = block.syntax is SHEET
 
     def shape(self, line: int) -> str:
         return self.block.syntax.shape(self.lines[line])
@@ -46,14 +48,17 @@ class Extent:
     def first(self, header: int | None) -> int:
         """Below a header, a faulty row is still a row, so that its fault is told."""
         if header is None:
-            return self.block.first
+            # Labels that are numbers in some rows only may have kept the first ones apart.
+            top = self.block.first
+            while top > 1 and self.is_as_wide(self.shape(top - 1)) and self._is_row(top - 1):
+                top -= 1
+            lines = range(top, self.block.last)
+            return next((n for n in lines if self._is_row(n)), self.block.last)
         for line in range(header + 1, self.block.last):
             shape, row = self.shape(line), self.block.syntax.split(self.lines[line])
             values, words = self.census(shape)
             # Of words, units have no digits. A dash stands for no unit.
-            is_faulty = any(
-                c.isdigit() for c in "".join(row[: len(shape)][self._start(shape) :][:1])
-            )
+            is_faulty = any(map(str.isdigit, self.label(line)))
             if values and (not self._is_setting(shape) or is_faulty):
                 return line
             is_gap = not words and "-" not in row and self._is_empty_row(line, shape)
@@ -66,7 +71,7 @@ class Extent:
         while last > first and not self._is_row(last):
             last -= 1
         for line in range(last + 1, self.block.limit + 1):
-            if self._is_row(line):
+            if self._is_row(line) and (line == last + 1 or self._is_like_rows(line)):
                 last = line
             elif self.shape(line).strip(MISSING + COMMENT):
                 break
@@ -85,12 +90,19 @@ class Extent:
         values, words = self.census(shape)
         if self._is_setting(shape) or (words and not self.is_as_wide(shape)):
             return False
-        if is_labelled(shape) and len(shape) <= max(self.needed) and self.block.syntax is not SHEET:
-            # Between spaces, the cell that is lacking may be any one.
-            return bool(self.block.syntax.cell) and values > 0 and "  " in self.lines[line]
+        if is_labelled(shape) and has_values(self.block.kinds[self._start(shape) :][:1]):
+            return values > 0 and not words and (self.is_as_wide(shape) or self._is_sheet)
+        if is_labelled(shape) and len(shape) <= max(self.needed) and not self._is_sheet:
+            # An aligned row that is as long as the first has a blank among its cells.
+            text, full = self.lines[line], self.lines[self.block.first]
+            is_aligned = self.block.syntax.cell and "  " in text and len(text) + 2 >= len(full)
+            return bool(is_aligned and values)
         return bool(values) or (
             not words and (has_values(shape) or self._is_empty_row(line, shape))
         )
+
+    def _is_like_rows(self, line: int) -> bool:
+        return self.is_as_wide(shape := self.shape(line)) or self.block.takes(shape, Wanted())
 
     def _is_setting(self, shape: str) -> bool:
         """Whether the line begins with a word where a value belongs."""
@@ -98,7 +110,7 @@ class Extent:
 
     def _is_empty_row(self, line: int, shape: str) -> bool:
         """Whether a line with no values is a row that lacks them, and no note or spacer."""
-        if shape in ("", COMMENT) or not (self.is_as_wide(shape) or self.block.syntax is SHEET):
+        if shape in ("", COMMENT) or not (self.is_as_wide(shape) or self._is_sheet):
             return False
         filled = list(filter(None, self.block.syntax.split(self.lines[line])))
         if len(filled) == 1 and is_labelled(shape):
@@ -110,19 +122,34 @@ class Extent:
 
     def _above_summaries(self, first: int, last: int) -> int:
         """The last row above those with labels such as Mean, which no other row has."""
-        labels: dict[str, int] = {}
-        line = last
-        while line > first and len(labels) < _MOST_SUMMARIES:
-            if self.shape(line).strip(MISSING + COMMENT):
-                label = _key(self.label(line))
-                if label in labels or not (_SUMMARY.fullmatch(label) or _EXTREME.fullmatch(label)):
-                    break
-                labels[label] = line
-            line -= 1
-        if not any(map(_SUMMARY.fullmatch, labels)):
+        tail = (n for n in range(last, first, -1) if self.shape(n).strip(MISSING + COMMENT))
+        labels: list[str] = []
+        top, known = None, 0
+        for line in itertools.islice(tail, _MOST_SUMMARIES):
+            if not (label := self._first_word(line)) or label in labels:
+                break
+            labels.append(label)
+            known += bool(_SUMMARY.fullmatch(label) or _EXTREME.fullmatch(label))
+            if 2 * known <= len(labels) - 2:
+                break
+            shape, is_strong = self.shape(line), any(map(_SUMMARY.fullmatch, labels))
+            # A label where the rows have numbers needs less evidence, and a later column more.
+            is_alien = has_values(self.block.kinds[shape.index(WORD) :][:1])
+            if (
+                (_SUMMARY.fullmatch(label) or _EXTREME.fullmatch(label))
+                and 2 * known > len(labels)
+                and (is_alien or (is_strong and (is_labelled(shape) or known > 1)))
+            ):
+                top = line, set(labels)
+        if top is None:
             return last
-        searched = (*range(first, line + 1)[:_SEARCHED], *range(first, line + 1)[-_SEARCHED:])
-        return line if labels.keys().isdisjoint(_key(self.label(n)) for n in searched) else last
+        above = range(first, top[0])
+        others = map(self._first_word, (*above[:_SEARCHED], *above[-_SEARCHED:]))
+        return above[-1] if top[1].isdisjoint(others) else last
+
+    def _first_word(self, line: int) -> str:
+        column = self.shape(line).find(WORD)
+        return _key(self.block.syntax.split(self.lines[line])[column]) if column >= 0 else ""
 
     @staticmethod
     def _start(shape: str) -> int:
@@ -130,7 +157,7 @@ class Extent:
 
 
 def is_summary(label: str) -> bool:
-    return len(label) < 25 and bool(_SUMMARY.fullmatch(_key(label)))
+    return len(label) < 25 and bool(_SUMMARY.fullmatch(key := _key(label)) or key in ("min", "max"))
 
 
 def _key(label: str) -> str:

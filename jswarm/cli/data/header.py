@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from jswarm.cli.data import aligned, cells
 from jswarm.cli.data.blocks import Block, clashes, has_values
-from jswarm.cli.data.cells import VALUES, WORD
+from jswarm.cli.data.cells import MISSING, VALUES, WORD
 from jswarm.cli.data.lines import Lines
-from jswarm.cli.data.source import Dialect, Wanted
+from jswarm.cli.data.source import Wanted
 from jswarm.cli.data.syntax import COMMAS, COMMENT, SHEET, WIDE_SPACES, Syntax, unquoted
 
 _REACH = 200  # lines above a block
@@ -26,55 +26,69 @@ _PROSE = frozenset(["vs", "vs.", "versus", "against", "of", "the", "and", "for",
 
 
 class Header(NamedTuple):
-    """Attributes:
-    matches: How many of the wanted names it gives to columns.
-    doubt: Why the names may be on the wrong columns, for a warning.
+    """A name for each column.
+
+    Attributes:
+        matches: How many of the wanted names it gives to columns.
+        doubt: Why the names may be on the wrong columns, for a warning.
+        spans: Where the names stand, if only that tells which cell is whose.
     """
 
     line: int
     names: Sequence[str]
     matches: int = 0
     doubt: str = ""
+    spans: aligned.Spans = ()
 
 
 class Reading(NamedTuple):
     names: list[str]
     doubt: str = ""
+    spans: aligned.Spans = ()
 
 
-def find_header(
-    lines: Lines, block: Block, dialect: Dialect, sample: Sequence[str], is_clean: bool
-) -> Header | None:
+def find_header(lines: Lines, block: Block, wanted: Wanted, sample: Sequence[str]) -> Header | None:
     """The line with most of the wanted names, or else the nearest that looks most like names.
 
-    `sample` is the block's first lines. Only if it `is_clean`, with no sign of another separator,
-    may the header have a different one.
+    `sample` is the block's first lines.
     """
     numeric = [i for i, kind in enumerate(block.kinds) if kind in VALUES]
     ranked: list[tuple[tuple, Header]] = []
-    strays, has_words, is_near = 0, False, True
+    strays, has_words, is_near, is_past = 0, False, True, False
     for line in _above(lines, block):
         text = lines[line]
         shape = block.syntax.shape(text)
         if not shape or not any(map(str.isalnum, text)):
             continue
-        is_comment, is_units = bool(_MARK.match(text)), False
-        for names, doubt in _readings(text, block, sample, is_clean):
+        is_comment, is_units, is_row_like = bool(_MARK.match(text)), False, False
+        for names, doubt, spans in _readings(text, block, sample):
             over = [names[i] for i in numeric if i < len(names) and names[i]]
-            words = clashes("".join(map(cells.kind, names)), block.kinds)
-            matches = dialect.wanted.count(names, block.kinds)
+            kinds = "".join(map(cells.kind, names))
+            words = clashes(kinds, block.kinds)
+            is_row_like = has_values(kinds) and len(kinds) == len(block.kinds)
+            matches = wanted.count(names, None if spans else block.kinds)
             # A title fills few columns. The index that pandas writes has no name.
             is_full = 2 * len(over) + (not names[0]) > len(numeric)
             is_units = is_units or all(map(_UNIT.fullmatch, over))
             if not words or not (is_full or matches):
                 continue
-            if shape == COMMENT and not is_near and matches < min(2, len(dialect.wanted) or 2):
+            is_among_rows = line > block.first and not has_values(shape)
+            if not matches and (is_past or is_among_rows or _is_setting(lines, line, block.syntax)):
+                continue
+            if not matches and is_row_like:
+                if _has_labels(block, kinds):
+                    continue
+                if wanted.has_values(kinds):
+                    doubt = doubt or "it may be a row of data, in which case set header = false"
+            if shape == COMMENT and not is_near and matches < min(2, len(wanted) or 2):
                 continue
             has_words = has_words or words == len(over)
             looks = (len(set(over)), not is_units, words, not is_comment, line)
             is_sure = not doubt or is_units
-            ranked.append(((matches, is_sure, *looks), Header(line, names, matches, doubt)))
-        is_near = is_near and is_units
+            ranked.append(((matches, is_sure, *looks), Header(line, names, matches, doubt, spans)))
+        is_near = is_near and (is_units or is_row_like)
+        # Above a likely header and the lines like it, only a wanted name counts.
+        is_past = is_past or (has_words and ranked[-1][1].line != line and not is_comment)
         if has_values(shape) and line < block.first and shape.count(WORD) * 2 <= len(shape):
             strays += 1
             if has_words or strays > _MOST_STRAYS:
@@ -118,7 +132,7 @@ def _above(lines: Lines, block: Block) -> Iterator[int]:
     return iter(range(start - 1, max(block.first - _REACH, 0), -1))
 
 
-def _readings(text: str, block: Block, sample: Sequence[str], is_clean: bool) -> list[Reading]:
+def _readings(text: str, block: Block, sample: Sequence[str]) -> list[Reading]:
     """The ways in which the line gives each column one name, likeliest first."""
     syntax, bare = block.syntax, _bare(text)
     if syntax is SHEET:
@@ -135,16 +149,19 @@ def _readings(text: str, block: Block, sample: Sequence[str], is_clean: bool) ->
             return [exact[0]._replace(doubt=f"its {whole[0]!r} is taken for a comment mark")]
         doubt = f"its {whole[0]!r} is taken for the name of the first column" * bool(is_doubtful)
         exact = [Reading(whole, doubt), *([] if is_twofold else exact)]
-    if not exact and is_clean and len(block.kinds) > 1:
-        foreign = (names for form in bare for names in _foreign(form))
-        exact = [Reading(names) for names in foreign if len(names) == block.width]
+    # Only rows that no other separator could split may have a header with another.
+    width = len(block.kinds)
+    held = (cell for row in sample for cell in syntax.split(row))
+    if not exact and len(block.kinds) > 1 and all(map(_is_simple, held)):
+        foreign = (names for form in bare for names in _foreign(form) if len(names) == width)
+        exact = [Reading(names) for names in foreign if not any(map(cells.is_number, names))]
     return exact or (list(_inexact(text, own[0], block, sample)) if own else [])
 
 
 def _inexact(text: str, names: list[str], block: Block, sample: Sequence[str]) -> Iterator[Reading]:
     """Readings of a line that has fewer names than the rows have cells, or more."""
     syntax, width = block.syntax, len(block.kinds)
-    if len(names) == block.width - 1:
+    if len(names) == block.width - 1 and not _MARK.match(text):
         # R's write.table gives its row names no heading, and by default quotes both.
         if text.startswith('"') and all(row.startswith('"') for row in sample):
             yield Reading(["", *names])
@@ -156,11 +173,32 @@ def _inexact(text: str, names: list[str], block: Block, sample: Sequence[str]) -
         doubt = f"it has {len(names)} names for {width} columns, so the last are given none"
         yield Reading(names, doubt)
     elif len(names) > width and all("  " in row for row in sample):
-        # A name may stand over a column that is blank throughout.
-        words = list(WIDE_SPACES.matches(text.expandtabs()))
-        columns = aligned.column_spans(sample, syntax, width)
-        if found := aligned.places(columns, [word.span() for word in words]):
-            yield Reading([words[place][0] for place in found])
+        # Every row may have a blank, and then only the names show where the columns are.
+        words = WIDE_SPACES.matches(text.expandtabs())
+        columns = [word.span() for word in words]
+        if all(aligned.places(aligned.spans(row, syntax), columns) for row in sample):
+            yield Reading([word[0] for word in words], spans=columns)
+
+
+def _has_labels(block: Block, shape: str) -> bool:
+    """Whether other rows have words wherever this line does, so that it is one of them."""
+    return all(
+        sum(count for other, count in block.shapes.items() if other[i : i + 1] == WORD) > 1
+        for i, (own, kind) in enumerate(zip(shape, block.kinds, strict=True))
+        if kind in VALUES and own not in (kind, MISSING)
+    )
+
+
+def _is_simple(cell: str) -> bool:
+    return cells.kind(cell) == cells.DATE or not re.search(r"[\s;|]|,\D|,$", cells.unremarked(cell))
+
+
+def _is_setting(lines: Lines, line: int, syntax: Syntax) -> bool:
+    """Whether a line with values has an = or a colon after its name, or is one of a list."""
+    shape = syntax.shape(lines[line])
+    is_listed = line > 2 and all(syntax.shape(lines[line - n]) == shape for n in (1, 2))
+    is_assigned = any(cell.endswith(("=", ":", ",")) for cell in syntax.split(lines[line]))
+    return has_values(shape) and (is_listed or is_assigned)
 
 
 def _fits(names: list[str], block: Block) -> bool:

@@ -1,5 +1,6 @@
 """Which of a file's blocks is the table: the one with the wanted columns, or else the largest."""
 
+import functools
 import heapq
 import itertools
 import re
@@ -11,13 +12,15 @@ from jswarm.cli.data.blocks import Block, clashes, find_blocks, has_values, is_l
 from jswarm.cli.data.cells import NUMBER, VALUES, WORD
 from jswarm.cli.data.header import Header, find_header, heads
 from jswarm.cli.data.lines import Lines
-from jswarm.cli.data.source import Dialect
+from jswarm.cli.data.source import Dialect, Wanted
 from jswarm.cli.data.syntax import COMMAS, COMMENT, ONE_COLUMN, SHEET, Syntax
 
 _SAMPLE = 20  # lines
 _MOST_KEPT = 8  # candidates for each syntax
 # Numbers that a cell holds along with a separator show that its line was split at the wrong one.
-_COMPOUND = re.compile(r"\d[,;|\t]|[,;|\t] *[-+.]?\d|\d +[-+.]?\d")
+_COMPOUND = re.compile(r"\d[,;|\t]|[,;|\t] *[-+.]?\d|\d +[-+.]?\d|^\d+ .* [-+]?\d+$")
+# A comment with one of these parts the rows of one table, as in "second run".
+_SERIES = re.compile(r"\b(run|scan|set|part|block|series|data|new|next|second)\b", re.IGNORECASE)
 
 
 class Candidate(NamedTuple):
@@ -25,7 +28,7 @@ class Candidate(NamedTuple):
 
     Attributes:
         is_clean: Whether its cells show no sign of another separator.
-        is_settings: Whether its rows are like "Gain = 3".
+        is_settings: Whether its rows are like "Gain = 3", or have words where numbers are wanted.
     """
 
     block: Block
@@ -76,7 +79,8 @@ def choose(
         if candidate is best
         or (
             candidate.block.syntax is not best.block.syntax
-            and candidate.overlaps(best)
+            and candidate.block.first <= best.block.last
+            and best.block.first <= candidate.block.last
             and 2 * candidate.block.rows >= best.block.rows
         )
     ]
@@ -107,24 +111,8 @@ def _likeliest(readings: list[Candidate], dialect: Dialect) -> Candidate:
 
 
 def _candidates(lines: Lines, syntax: Syntax, dialect: Dialect) -> Iterator[Candidate]:
-    most_named = 0
-
-    def is_header(line: int, shape: str, latest: Block) -> bool:
-        nonlocal most_named
-        if not (names := heads(lines[line], shape, syntax)):
-            return False
-        is_new_width = not any(len(shape) == len(old) for old in latest.shapes)
-        if syntax.shape(lines[line]) != COMMENT and len(shape) > 1:
-            return True
-        # Neither a comment nor a word in a single column ends a table, unless it says more.
-        if (count := dialect.wanted.count(names)) < min(len(shape), 2):
-            return is_new_width
-        earlier = range(max(latest.first - 4, 1), latest.first)
-        for old in (heads(lines[n], shape, syntax) for n in earlier):
-            most_named = max(most_named, dialect.wanted.count(old))
-        return is_new_width or count > most_named
-
-    for block in find_blocks(lines, syntax, is_header):
+    is_header = functools.partial(_ends_table, lines, dialect.wanted)
+    for block in find_blocks(lines, syntax, dialect.wanted, is_header):
         texts = (lines[n] for n in range(block.first, min(block.last, block.first + 200) + 1))
         rows = (
             t for t in texts if has_values(s := syntax.shape(t)) and not clashes(s, block.kinds)
@@ -136,10 +124,29 @@ def _candidates(lines: Lines, syntax: Syntax, dialect: Dialect) -> Iterator[Cand
         if dialect.header is not False:
             # The key `lines` may name the rows alone.
             for among in dict.fromkeys([lines, lines.unselected]):
-                header = header or find_header(among, block, dialect, sample, is_clean)
+                header = header or find_header(among, block, dialect.wanted, sample)
         is_pairs = sum(map(block.kinds.count, VALUES)) == 1 and is_labelled(block.kinds)
-        is_settings = is_pairs or any(cell.endswith(("=", ":")) for cell in syntax.split(sample[0]))
+        is_assigned = any(cell.endswith(("=", ":")) for cell in syntax.split(sample[0]))
+        is_settings = is_pairs or is_assigned or dialect.wanted.has_words(block.kinds)
         yield Candidate(block, header, is_clean, is_settings)
+
+
+def _ends_table(lines: Lines, wanted: Wanted, line: int, shape: str, block: Block) -> bool:
+    """Whether a line without values begins a new table, if a row of this shape comes next."""
+    syntax, is_apart = block.syntax, not lines.unselected[line - 1].strip() if line > 1 else True
+    names = heads(lines[line], shape, syntax)
+    if syntax.shape(lines[line]) != COMMENT and (is_apart or len(shape) > 1):
+        return is_apart or bool(names)
+    # Neither a comment nor a word in a single column ends a table, unless it says more.
+    if not names or (len(shape) > 1 and not block.goes_on_with(shape)):
+        return bool(names)
+    above = range(max(block.first - 4, 1), block.first)
+    earlier = [old for old in (heads(lines[n], shape, syntax) for n in above) if old]
+    if names in earlier:
+        return False
+    if (count := wanted.count(names)) >= min(len(shape), 2):
+        return count > max(map(wanted.count, earlier), default=0)
+    return is_apart and bool(earlier) and len(shape) > 1 and not _SERIES.search(lines[line])
 
 
 def _is_compound(text: str, syntax: Syntax) -> bool:

@@ -122,8 +122,7 @@ class Rows:
         # A program that separates by one space writes two around an empty cell.
         if len(single := text.split(" ")) == self._width and not self._is_padded:
             return list(map(unquoted, single))
-        spans = [match.span() for match in self._syntax.matches(text.expandtabs())]
-        places = aligned.places(spans, self._spans)
+        places = aligned.places(aligned.spans(text, self._syntax), self._spans)
         if places and (self._is_padded or "  " in text):
             spread = dict(zip(places, row, strict=True))
             return [spread.get(column, "") for column in range(self._width)]
@@ -142,12 +141,16 @@ class Rows:
 
     @functools.cached_property
     def _spans(self) -> aligned.Spans:
+        if self._header and self._header.spans:
+            return self._header.spans
         masks = (set(page) for _, _, page in self._lines.pages(self._first, self._last))
         rows = (m for m in itertools.chain.from_iterable(masks) if self._is_plain(m))
         return aligned.column_spans(rows, self._syntax, self._width)
 
     @functools.cached_property
     def _is_padded(self) -> bool:
+        if self._header and self._header.spans:
+            return True
         pages = self._lines.pages(self._first, self._last)
         return any("  " in m and self._is_plain(m) for _, _, page in pages for m in set(page))
 

@@ -36,6 +36,7 @@ class Wanted:
             for items in (values, labels)
         )
         self._names = {item for item in self._values | self._labels if isinstance(item, str)}
+        self._numbers = sorted(item for item in self._values if isinstance(item, int))[:8]
         self.required = required
 
     def __len__(self) -> int:
@@ -47,6 +48,14 @@ class Wanted:
         for name, kind in zip(names, kinds or " " * len(names), strict=False) if self else ():
             found |= _spellings(name) & (self._labels if kind == WORD else self._names)
         return len(found)
+
+    def has_words(self, kinds: str) -> bool:
+        """Whether a column that is wanted by its number, for its values, holds words."""
+        return any(kinds[n - 1 : n] == WORD for n in self._numbers)
+
+    def has_values(self, shape: str) -> bool:
+        """Whether a row has no words in the columns that are wanted by number, if two are."""
+        return len(self._numbers) > 1 and not self.has_words(shape)
 
     def needs_values(self, names: Sequence[str], numeric: Sequence[int]) -> set[int]:
         """Those of the `numeric` columns that are wanted as numbers, or else all but labels."""

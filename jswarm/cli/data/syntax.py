@@ -10,9 +10,11 @@ from jswarm.cli.data.lines import Lines
 COMMENT = "#"  # the shape of a comment
 MARK = re.compile(r" *(?:#+|%+|!+|//+)")
 # With no space after it, a mark may also begin a label, as in #12, or a missing value.
-_COMMENT = re.compile(rf"{MARK.pattern}(?:\s|$|[-=*~_]{{3}})| *```")
+# Before a number, % may be a unit.
+_COMMENT = re.compile(rf"(?!%\s+[-+]?\d){MARK.pattern}(?:\s|$|[-=*~_]{{3}})| *```")
 _REMARK = re.compile(rf"(?:^|(?<=[\d ])){cells.REMARK}")
-_SPACED_REMARK = re.compile(r"(?:#+|//)(?:\s|$|[^\W\d]+(?!\S))|[%!] *[^\W\d]")
+_SPACED_REMARK = re.compile(r"(?:#+|//)(?:\s|$|[^\W\d]+(?!\S))|[%!;] *[^\W\d]")
+_CLEAR_REMARK = re.compile(r"\d +(?:#|//) ")
 _QUOTED = r'"(?:[^"]|"")*+"(?!\S)'
 _END = "\0"
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -32,11 +34,16 @@ class Syntax:
 
     def split(self, line: str) -> list[str]:
         if self.cell:
-            if self is SPACES and not re.search('["#%!/]', line):
+            if self is SPACES and not re.search('["#%!/;]', line):
                 return line.split()
             return [unquoted(match[0]) for match in self.matches(line)]
         quoted = self._quoted(line) if '"' in line and self is not SHEET else None
-        return [cell.strip() for cell in quoted or line.split(self.separator)]
+        row = [cell.strip() for cell in quoted or line.split(self.separator)]
+        if ("# " in line or "// " in line) and self is not SHEET:
+            for column, cell in enumerate(row[1:], 1):
+                if _CLEAR_REMARK.search(cell) and cells.kind(cell) != cells.WORD:
+                    return row[: column + 1]
+        return row
 
     def matches(self, line: str) -> list[re.Match[str]]:
         """Cells between spaces, with their places, up to a comment."""

@@ -138,6 +138,8 @@ class Table(Source):
             f"thousands; {_BY_DECIMAL}"
         )
         wanted, others = self._evidence
+        if self._comma_is_likely and seen == ",":
+            others = others & {","}
         if len(shown := wanted or others) == 1:
             (mark,) = shown
             # An unused column is weak grounds for numbers a thousand times as large.
@@ -163,11 +165,12 @@ class Table(Source):
         others: set[str] = set()
         for index in range(len(self.names)):
             sample = list(itertools.islice(self._columns.cells(index), _SAMPLE))
-            is_needed = index in self._needed
-            if (is_needed or not all(map(_DAY_AND_MONTH.fullmatch, filter(None, sample)))) and (
-                mark := cells.evident_mark(sample)
-            ):
-                (wanted if is_needed else others).add(mark)
+            filled = list(filter(None, sample))
+            is_date = all(map(_DAY_AND_MONTH.fullmatch, filled)) and (
+                index not in self._needed or any(cell[0] == "0" for cell in filled)
+            )
+            if not is_date and (mark := cells.evident_mark(filled)):
+                (wanted if index in self._needed else others).add(mark)
         return wanted, others
 
     def _warn_of_gaps(self, found: dict[int, np.ndarray]) -> None:
