@@ -17,7 +17,7 @@ import numpy as np
 import openpyxl
 from harness import in_new_process, peak_memory, table
 
-SMALLER = 2**21  # bytes, roughly
+SMALLER = 2**20  # bytes, roughly
 NAMED = {"x": "time", "y": "signal"}
 
 
@@ -46,7 +46,7 @@ def gaps_and_notes(size):
 
 
 def many_tables(size):
-    return "a,b\n1,2\n3,4\nGain = 3\n" * (size // 21) + "time,signal\n1,2\n"
+    return ("Gain = 3\nu,v\n" + "1.5,2.5\n" * 8) * (size // 77) + "time,signal\n1,2\n"
 
 
 def timestamps(size):

@@ -94,8 +94,8 @@ class _Promoting:
         result = apply(*plain)
         if ufunc in _GROWING and method != "at" and _is_integer(result):
             rough = apply(np.asarray(plain[0], float), *plain[1:])
-            # Rounding cannot hide a wrap, which changes a number by more than half of itself.
-            if (abs(rough - result) > abs(rough) / 2).any():
+            limits = np.iinfo(result.dtype)
+            if ((rough >= limits.max + 1.0) | (rough < float(limits.min))).any():
                 return rough
         return _promoting(result)
 
@@ -103,6 +103,12 @@ class _Promoting:
 class _Scalar(_Promoting, np.int64):
     def __repr__(self) -> str:
         return repr(_plain(self))
+
+    def __neg__(self) -> Any:
+        return np.negative(self)
+
+    def __abs__(self) -> Any:
+        return np.absolute(self)
 
 
 class _Array(_Promoting, np.ndarray):  # type: ignore[misc]
@@ -121,12 +127,8 @@ def _operator(ufunc: np.ufunc, is_reflected: bool) -> Callable:
 
 
 # NumPy's scalars do their own arithmetic, and consult no ufunc.
-for _name, _ufunc in {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "pow": np.power,
-}.items():
+_OPERATORS = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "pow": np.power}
+for _name, _ufunc in (_OPERATORS | {"floordiv": np.floor_divide, "mod": np.remainder}).items():
     setattr(_Scalar, f"__{_name}__", _operator(_ufunc, False))
     setattr(_Scalar, f"__r{_name}__", _operator(_ufunc, True))
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize
 
 import jswarm
+from jswarm.cli import batches
 from tests.support import ROOT
 
 DECAY = """
@@ -69,7 +70,11 @@ def test_one_fit_with_weights(fit):
     keys = 'x = "time"\ny = "signal"\nsigma = "err"\nabsolute_sigma = true'
     (row,), printed, errors = fit(keys)
     assert found(row) == expected(A, sigma=ERRORS, absolute_sigma=True)
-    assert printed.startswith("Signal against Time\n") and "±" in printed and not errors
+    assert printed.startswith("Signal against Time\n") and "±" in printed
+    assert errors == (
+        f"jswarm: read lines 2-9 of {Path('d.csv').absolute()}: x = Time (column 3); "
+        "y = Signal (column 1); sigma = err (column 4); 8 points\n"
+    )
 
 
 def test_by_default_every_other_column_is_a_fit(fit):
@@ -94,6 +99,30 @@ def test_groups_may_differ_in_size_and_be_interleaved(fit):
         ("7", "twice"): expected(2 * B[2:], T[2:], sigma=T[2:], bounds=(0, 10)),
     }
     assert "fitted as two groups" in errors
+
+
+def test_short_groups_are_not_padded_to_a_long_one(points):
+    short = "".join(f"{group},1,2\n" * 5 for group in range(2000))
+    batches = points("group,time,signal\n" + short + "long,1,2\n" * 4000).curves.batches
+    assert [batch.y.shape for batch in batches] == [(1, 4000), (2000, 5)]
+
+
+def test_batches_give_one_result_in_the_order_of_the_file(fit, monkeypatch):
+    monkeypatch.setattr(batches, "_FREE_PADDING", -10)
+    write(group=[*"aaa", *"b" * 8, *"ccc"], t=[*T[:3], *T, *T[:3]], y=[*A[:3], *B, *B[:3]])
+    rows, _, _ = fit("", "--checkpoint", "c", "--plot", "r.svg")
+    assert list(map(found, rows)) == [expected(A[:3], T[:3]), expected(B), expected(B[:3], T[:3])]
+    assert sorted(map(str, Path().glob("c.*"))) == ["c.batch-1-of-2", "c.batch-2-of-2"]
+    assert fit("", "--checkpoint", "c")[0] == rows
+
+    def interrupted(model, x, y, *args, solve=jswarm.curve_fit, **options):
+        if len(y) > 1:
+            raise KeyboardInterrupt
+        return solve(model, x, y, *args, **options)
+
+    monkeypatch.setattr(jswarm, "curve_fit", interrupted)
+    first, second, _ = fit()[0]
+    assert (first["status"], first["x.rate"], second) == ("INTERRUPTED", "nan", rows[1])
 
 
 def test_labels_that_look_alike(fit):
@@ -140,7 +169,7 @@ def test_several_predictors(fit):
 def test_a_mistake_gets_one_line(fit, keys, complaint):
     write(t=T, signal=A, note=["ok"] * 8)
     rows, printed, errors = fit(keys)
-    assert (rows, printed, errors.count("\n")) == (None, "", 1)
+    assert (rows, printed, errors.count("\n")) == (None, "", 1 + ("loss" in keys))
     assert complaint in errors
 
 
@@ -155,7 +184,8 @@ def test_the_shipped_example(run, tmp_path):
     for path in ROOT.glob("configs/ringdown.*"):
         shutil.copy(path, tmp_path)
     config = Path("ringdown.toml").read_text()
-    assert run(config, "--out", "r.json", "--plot", "r.svg", command="fit")[::2] == (0, "")
+    code, _, errors = run(config, "--out", "r.json", "--plot", "r.svg", command="fit")
+    assert code == 0 and "warning" not in errors
     fits = jswarm.load("r.json")
     assert fits.info["group"]["sample"].tolist() == ["brass", "steel", "nylon"]
     truths = {"amplitude": [1.2, 2, 0.9], "rate": [0.8, 0.25, 2.5], "frequency": [14, 31, 7]}

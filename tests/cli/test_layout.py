@@ -279,7 +279,10 @@ def random_file(choose):
     separator, decimal = choose.choice([",", ";", "\t", "|", " ", "   "]), choose.choice(".,")
     mark = choose.choice(["# ", "#", "% ", "## ", "// ", "! ", "#\t"])
     count = choose.randint(3, 12)
-    xy = [[round(choose.uniform(-50, 50), choose.choice([1, 2, 4])) for _ in range(count)] for _ in "xy"]
+    xy = [
+        [round(choose.uniform(-50, 50), choose.choice([1, 2, 4])) for _ in range(count)]
+        for _ in "xy"
+    ]
     columns = dict(zip(("time", "signal"), xy, strict=True))
     extras = {"error": [0.25] * count, "id": range(1, count + 1), "note": ["ok"] * count}
     columns |= choose.sample(sorted(extras.items()), choose.randint(0, 3))
@@ -310,6 +313,8 @@ def test_a_table_gives_its_numbers_however_it_is_written(points):
         try:
             assert points(content).xy == xy, content
         except ValueError as error:
-            assert re.search(r"line \d+.* set (header|lines|separator|decimal)", str(error)), content
+            assert re.search(r"line \d+.* set (header|lines|separator|decimal)", str(error)), (
+                content
+            )
             refused += 1
     assert refused <= 4

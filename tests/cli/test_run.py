@@ -131,6 +131,8 @@ def test_the_shipped_configs_describe_valid_problems(path, monkeypatch):
         ("tolerance = 0", "tolerance = 0,5", "line 11"),
         ("# Größe", "#" * 2**20, "limit of 1 MB"),
         ("seed = 0", "x0 = " + "[" * 5000, "nested too deeply"),
+        ("seed = 0", "a" + '.a . "b"' * 10_000 + " = 1", "line 7: its arrays or tables are nested"),
+        ("seed = 0", "".join(f"k{n}{'.a' * 20}=1\n" for n in range(3000)), "50,000 dots"),
     ],
     ids=lambda text: text[:20],
 )

@@ -74,6 +74,15 @@ def test_a_mistake_in_a_sweep_gets_one_line(sweep, old, new, complaint):
     assert complaint in errors
 
 
+@pytest.mark.parametrize("rows", ['data = "r.csv"', "grid = { r = [30, 40, 50] }"])
+def test_whole_numbers_do_not_wrap(run, tmp_path, rows):
+    (tmp_path / "r.csv").write_text("r\n30\n40\n50\n")
+    (tmp_path / "wall.py").write_text("def wall(x, r):\n    return 0 * x[0] + 1e20 / r**12")
+    config = 'problem = "wall.py:wall"\nbounds = [[0, 1]]\nhost = true\nmethod = "swarm"\n'
+    run(f"{config}max_evals = 20\n{rows}", "--out", "out.json", command="sweep")
+    assert jswarm.load("out.json").fun == pytest.approx([1e20 / r**12 for r in (30, 40, 50)])
+
+
 def test_each_command_refuses_the_others_config(run):
     assert "use jswarm sweep" in run(SWEEP)[2]
     assert "nothing to sweep over" in run(CONFIG, command="sweep")[2]

@@ -1,5 +1,6 @@
 """A block's header: the line above it whose names match its columns one to one."""
 
+import functools
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -96,6 +97,7 @@ def find_header(lines: Lines, block: Block, wanted: Wanted, sample: Sequence[str
     return max(ranked, key=lambda entry: entry[0])[1] if ranked else None
 
 
+@functools.lru_cache(16)
 def heads(text: str, shape: str, syntax: Syntax) -> list[str]:
     """The line's names, if it could be the header of a row of this shape."""
     for bare in _bare(text):
@@ -148,7 +150,10 @@ def _readings(text: str, block: Block, sample: Sequence[str]) -> list[Reading]:
         if is_doubtful and exact and not is_named:
             return [exact[0]._replace(doubt=f"its {whole[0]!r} is taken for a comment mark")]
         doubt = f"its {whole[0]!r} is taken for the name of the first column" * bool(is_doubtful)
-        exact = [Reading(whole, doubt), *([] if is_twofold else exact)]
+        # In %RH, too, the mark is more likely part of a name.
+        is_likely = not text.startswith("#") and syntax.shape(text) != COMMENT
+        exact = [] if is_twofold else exact
+        exact.insert(0 if is_likely else len(exact), Reading(whole, doubt))
     # Only rows that no other separator could split may have a header with another.
     width = len(block.kinds)
     held = (cell for row in sample for cell in syntax.split(row))

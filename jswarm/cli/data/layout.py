@@ -16,7 +16,7 @@ from jswarm.cli.data.source import Dialect, Wanted
 from jswarm.cli.data.syntax import COMMAS, COMMENT, ONE_COLUMN, SHEET, Syntax
 
 _SAMPLE = 20  # lines
-_MOST_KEPT = 8  # candidates for each syntax
+_MOST_TRIED, _MOST_KEPT = 500, 8  # blocks for each syntax
 # Numbers that a cell holds along with a separator show that its line was split at the wrong one.
 _COMPOUND = re.compile(r"\d[,;|\t]|[,;|\t] *[-+.]?\d|\d +[-+.]?\d|^\d+ .* [-+]?\d+$")
 # A comment with one of these parts the rows of one table, as in "second run".
@@ -112,7 +112,7 @@ def _likeliest(readings: list[Candidate], dialect: Dialect) -> Candidate:
 
 def _candidates(lines: Lines, syntax: Syntax, dialect: Dialect) -> Iterator[Candidate]:
     is_header = functools.partial(_ends_table, lines, dialect.wanted)
-    for block in find_blocks(lines, syntax, dialect.wanted, is_header):
+    for block in _promising(find_blocks(lines, syntax, dialect.wanted, is_header), lines, dialect):
         texts = (lines[n] for n in range(block.first, min(block.last, block.first + 200) + 1))
         rows = (
             t for t in texts if has_values(s := syntax.shape(t)) and not clashes(s, block.kinds)
@@ -129,6 +129,16 @@ def _candidates(lines: Lines, syntax: Syntax, dialect: Dialect) -> Iterator[Cand
         is_assigned = any(cell.endswith(("=", ":")) for cell in syntax.split(sample[0]))
         is_settings = is_pairs or is_assigned or dialect.wanted.has_words(block.kinds)
         yield Candidate(block, header, is_clean, is_settings)
+
+
+def _promising(blocks: Iterator[Block], lines: Lines, dialect: Dialect) -> Iterator[Block]:
+    """Finding a header is slow, so among very many blocks only some are worth it."""
+    most_rows = 0
+    for count, block in enumerate(blocks):
+        above = (lines[line] for line in range(max(block.first - 4, 1), block.first + 1))
+        if count < _MOST_TRIED or block.rows > most_rows or dialect.wanted.is_in(" ".join(above)):
+            yield block
+        most_rows = max(most_rows, block.rows)
 
 
 def _ends_table(lines: Lines, wanted: Wanted, line: int, shape: str, block: Block) -> bool:

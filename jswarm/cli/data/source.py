@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -48,6 +49,10 @@ class Wanted:
         for name, kind in zip(names, kinds or " " * len(names), strict=False) if self else ():
             found |= _spellings(name) & (self._labels if kind == WORD else self._names)
         return len(found)
+
+    def is_in(self, text: str) -> bool:
+        text = folded(text)
+        return any(name in text for name in itertools.islice(self._names, 50))
 
     def has_words(self, kinds: str) -> bool:
         """Whether a column that is wanted by its number, for its values, holds words."""

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import re
 
 from jswarm.cli.data import cells, dates
@@ -20,7 +21,7 @@ _END = "\0"
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Syntax:
     """Cells have a separator between them, or else spaces, and are then found by a pattern.
 
@@ -56,6 +57,9 @@ class Syntax:
 
     def shape(self, line: str) -> str:
         """The kind of each cell."""
+        return _remembered_shape(self, line) if len(line) < 200 else self._shape(line)
+
+    def _shape(self, line: str) -> str:
         if not line.strip(" "):
             return ""
         if _COMMENT.match(line):
@@ -86,6 +90,10 @@ class Syntax:
         return None if row[-1].endswith(_END) else row
 
 
+_remembered_shape = functools.lru_cache(1024)(Syntax._shape)
+
+
+@functools.cache
 def separated_by(separator: str) -> Syntax:
     return Syntax(separator, re.compile(re.escape(separator.encode())))
 
