@@ -97,7 +97,8 @@ def _merged(results: Sequence[Result], batches: Sequence[Batch]) -> Result:
         if fill is not None or whole.dtype.kind in "fc":
             whole[...] = np.nan if fill is None else fill
         for part, own in zip(parts, places, strict=False):
-            whole[(own, *map(slice, part.shape[1:]))] = part
+            index: tuple = (own, *map(slice, part.shape[1:]))
+            whole[index] = part
         return whole
 
     fills = {"status": Status.INTERRUPTED}

@@ -47,7 +47,7 @@ def fit_job(config: Mapping[str, object], folder: Path) -> Job:
         given = options | flags
         return jswarm.curve_fit(model, batch.xdata, batch.y, bounds, sigma=batch.sigma, **given)
 
-    x, y, _, group = (some([source.title(index) for index in part]) for part in roles)
+    x, y, _, group = (some(part, source.title) for part in roles)
     heading = _one_line(f"{y} against {x}" + f", for each {group}" * bool(group))
     labels = [column for held in curves.labels.values() for column in held.values()]
     names = [_one_line(", ".join(parts)) for parts in zip(*labels, strict=True)]
@@ -88,9 +88,7 @@ def what_was_read(source: Source, roles: Roles, curves: Curves) -> str:
         return _with_origin(title, index, curves)
 
     parts = [
-        f"{role} = {some(list(map(named, part)))}"
-        for role, part in zip(ROLES, roles, strict=True)
-        if part
+        f"{role} = {some(part, named)}" for role, part in zip(ROLES, roles, strict=True) if part
     ]
     fits = sum(math.prod(batch.y.shape[:-1]) for batch in curves.batches)
     points = f"{sum(map(_points, curves.batches)):,} points" + f" in {fits:,} fits" * (fits > 1)
@@ -108,7 +106,7 @@ def _points(batch: Batch) -> int:
     others = [
         np.broadcast_to(a, y.shape)
         for a in (*batch.x, batch.sigma)
-        if np.shape(a) in alike and a is not None
+        if a is not None and a.shape in alike
     ]
     step = max(_POINTS_AT_ONCE * len(y) // max(y.size, 1), 1)
     gaps = (

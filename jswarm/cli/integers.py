@@ -111,7 +111,7 @@ class _Scalar(_Promoting, np.int64):
         return np.absolute(self)
 
 
-class _Array(_Promoting, np.ndarray):  # type: ignore[misc]
+class _Array(_Promoting, np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         return _promoting(super().__getitem__(index))
 
@@ -140,7 +140,7 @@ def _is_integer(value: object) -> bool:
 def _promoting(value: Any) -> Any:
     if not _is_integer(value):
         return value
-    if isinstance(value, np.generic) and value <= np.iinfo(np.int64).max:
+    if isinstance(value, np.generic) and value.item() <= np.iinfo(np.int64).max:
         return _Scalar(value)
     return np.asarray(value).view(_Array)
 

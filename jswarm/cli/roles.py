@@ -1,7 +1,9 @@
 """Which columns of a fit's data are its x, y, sigma and group."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jswarm.cli.config import listed
 from jswarm.cli.data.source import Source, Wanted, folded
@@ -67,7 +69,7 @@ def find_roles(
                 f"{source.name} has no {source.noun} of numbers for {role}; it has "
                 f"{some(list(map(source.title, range(len(source.names)))))}. Name one as {role}"
             )
-    left = sorted(set(spare).difference(roles.x, roles.y))
+    left = np.setdiff1d(spare, roles.x + roles.y).astype(int).tolist()
     if "y" not in config and (names := [source.names[i] for i in left if source.names[i]]):
         checks.warn(f"{source.name}: {some(names)} is not used; set y, sigma or group to choose")
     if len(roles.sigma) not in (0, 1, len(roles.y)):
@@ -94,5 +96,5 @@ def _column(source: Source, role: str, name: object) -> int:
     raise ValueError(f"{role} = {name!r}: {source.name} has no such {source.noun}; {hint}")
 
 
-def some(names: Sequence[str]) -> str:
-    return ", ".join(names[:6]) + f" and {len(names) - 6:,} more" * (len(names) > 6)
+def some(items: Sequence[Any], name: Callable[[Any], str] = str) -> str:
+    return ", ".join(map(name, items[:6])) + f" and {len(items) - 6:,} more" * (len(items) > 6)

@@ -16,7 +16,7 @@ import jswarm
 from jswarm.cli.config import listed
 from jswarm.cli.data.cells import is_number
 from jswarm.cli.data.reader import KEYS, read_data
-from jswarm.cli.data.source import Source, Wanted
+from jswarm.cli.data.source import Source, Wanted, stacked
 from jswarm.cli.integers import guarded, largest_integers
 from jswarm.cli.job import Job
 from jswarm.core import checks
@@ -144,14 +144,14 @@ def _arrays(
     single = {name: i for name in known if (i := _place(source, name, known)) is not None}
     vectors = {name: _numbered(source, name, known) for name in known if name not in single}
     used = [*single.values(), *itertools.chain.from_iterable(vectors.values())]
-    columns = dict(zip(used, source.several(used), strict=True))
-    arrays = {
-        name: columns[single[name]]
-        if name in single
-        else np.stack([columns[index] for index in vectors[name]], axis=1)
-        for name in known
-        if name in single or vectors[name]
-    }
+    columns, arrays = source.several(used), {}
+    for name in single:
+        arrays[name] = next(columns)
+    for name, indices in vectors.items():
+        if indices:
+            arrays[name] = stacked(itertools.islice(columns, len(indices)), len(indices), axis=1)
+    next(columns, None)  # for its warnings
+    arrays = {name: arrays[name] for name in known if name in arrays}
     unused = set(range(len(source.names))).difference(used)
     # The index that pandas writes is a first column with no name.
     strays = [i for i in sorted(unused) if source.names[i] or (i and source.is_numeric(i))]

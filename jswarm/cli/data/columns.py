@@ -1,21 +1,22 @@
 """A table's cells, kept by column as text, which takes about as much memory as the file."""
 
+import array
 import bisect
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-_CELLS_IN_PAGE = 2**14
+_CELLS_IN_PAGE, _ROWS_IN_CHUNK = 2**14, 2**10
 
 
 class _Page(NamedTuple):
-    """Some rows. Their text holds each column in turn, with a line for each cell."""
+    """Some rows. Their text holds each column in turn, with a line for each cell but
+    the empty ones at its end.
+    """
 
-    lines: Sequence[int] | np.ndarray
+    lines: Sequence[int]
     text: bytes
-    offsets: np.ndarray
+    offsets: array.array
 
 
 class Columns:
@@ -42,32 +43,29 @@ class Columns:
 
     def line(self, row: int) -> int:
         page = bisect.bisect_right(self._starts, row) - 1
-        return int(self._pages[page].lines[row - self._starts[page]])
+        return self._pages[page].lines[row - self._starts[page]]
 
     def chunks(self, column: int) -> Iterator[tuple[slice, str]]:
-        """Some rows at a time, with their cells as lines. Empty ones at the end are left off."""
-        for start, page in zip(self._starts, self._pages, strict=False):
-            ends = page.offsets[column : column + 2].tolist()
-            text = page.text[ends[0] : ends[1]].decode() if len(ends) == 2 else ""
-            yield slice(start, start + len(page.lines)), text
+        """Some rows at a time, with their cells as lines."""
+        start, parts = 0, []
+        for end, (lines, text, offsets) in zip(self._starts[1:], self._pages, strict=True):
+            part = text[offsets[column] : offsets[column + 1]] if column + 1 < len(offsets) else b""
+            parts.append(part + b"\n" * (len(lines) - 1 - part.count(b"\n")))
+            if end - start >= _ROWS_IN_CHUNK or end == self._starts[-1]:
+                yield slice(start, end), b"\n".join(parts).decode()
+                start, parts = end, []
 
     def cells(self, column: int) -> Iterator[str]:
-        for rows, text in self.chunks(column):
-            yield from split(rows, text)
+        for _, text in self.chunks(column):
+            yield from text.split("\n")
 
     def _add(self, lines: list[int], rows: list[list[str]]) -> None:
-        text, offsets = bytearray(), [0]
+        text, offsets = bytearray(), array.array("i", [0])
         for column in itertools.zip_longest(*rows, fillvalue=""):
             text += "\n".join(column).rstrip("\n").encode()
             offsets.append(len(text))
         is_unbroken = lines[-1] - lines[0] < len(lines)
-        numbers = range(lines[0], lines[-1] + 1) if is_unbroken else np.array(lines, np.int32)
-        self._pages.append(_Page(numbers, bytes(text), np.array(offsets, np.int32)))
+        numbers = range(lines[0], lines[-1] + 1) if is_unbroken else array.array("i", lines)
+        self._pages.append(_Page(numbers, bytes(text), offsets))
         self._starts.append(len(self) + len(rows))
         self.width = max(self.width, len(offsets) - 1)
-
-
-def split(rows: slice, text: str) -> list[str]:
-    """The cells of a chunk."""
-    cells = text.split("\n")
-    return cells + [""] * (rows.stop - rows.start - len(cells))

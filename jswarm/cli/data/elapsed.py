@@ -42,8 +42,8 @@ def elapsed(
                 f"{place(first)} is {example!r}, which is read as hours and minutes; if it is "
                 "minutes and seconds, divide x by 60 in the model"
             )
-        if (row := _pass_midnight(seconds, groups)) is not None:
-            checks.warn(f"{place(row)} is taken to be of the next day; set lines to leave it out")
+        if (late := _pass_midnight(seconds, groups)) is not None:
+            checks.warn(f"{place(late)} is taken to be of the next day; set lines to leave it out")
     origin = int(np.nanargmin(seconds))
     seconds -= seconds[origin]
     return seconds, origin

@@ -4,15 +4,15 @@ import contextlib
 import functools
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jswarm.cli.data import cells, columns
+from jswarm.cli.data import cells
 from jswarm.cli.data.columns import Columns
 from jswarm.cli.data.elapsed import elapsed
 from jswarm.cli.data.lines import span
-from jswarm.cli.data.source import Dialect, Labels, Source, coded
+from jswarm.cli.data.source import Dialect, Labels, Source, coded, stacked
 from jswarm.core import checks
 
 _LARGEST_COUNT = 2**15
@@ -42,12 +42,11 @@ class Table(Source):
         self._has_doubted = False
 
     def values(self, index: int) -> np.ndarray:
-        return self.several([index])[0]
+        (values,) = self.several([index])
+        return values
 
-    def several(self, indices: Sequence[int]) -> list[np.ndarray]:
-        found = {index: self._numbers(index) for index in dict.fromkeys(indices)}
-        self._warn_of_gaps(found)
-        return [found[index] for index in indices]
+    def several(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        return self._telling_of_gaps((index, self._numbers(index)) for index in indices)
 
     def labels(self, index: int) -> Labels:
         labels = coded(map(functools.lru_cache(1024)(cells.as_text), self._columns.cells(index)))
@@ -69,15 +68,16 @@ class Table(Source):
         column = functools.partial(self._columns.cells, index)
         place = functools.partial(self._place, index)
         seconds, row = elapsed(column, len(self._columns), self._dialect.date_order, groups, place)
-        self._warn_of_gaps({index: seconds})
+        (seconds,) = self._telling_of_gaps([(index, seconds)])
         return seconds, cells.unremarked(next(itertools.islice(column(), row, None)))
 
     def whole(self) -> np.ndarray:
         """A row for each of the file's. Under a header, columns with no name are left out."""
         used = [i for i, name in enumerate(self.names) if name]
         used = used or [i for i in range(len(self.names)) if any(self._columns.cells(i))]
-        found = self.several(used)
-        return found[0] if len(used) == 1 else np.stack(found, axis=1)
+        if len(used) == 1:
+            return self.values(used[0])
+        return stacked(self.several(used), len(used), axis=1)
 
     def _numbers(self, index: int) -> np.ndarray:
         mark = self._dialect.decimal or self._mark_of(index)
@@ -103,8 +103,8 @@ class Table(Source):
         if _PLAIN[mark].fullmatch(text):
             for kind in (int, float) if len(max(text.split("\n"), key=len)) < 21 else (float,):
                 with contextlib.suppress(ValueError):
-                    return list(map(kind, columns.split(rows, text.replace(",", "."))))
-        held = columns.split(rows, text)
+                    return list(map(kind, text.replace(",", ".").split("\n")))
+        held = text.split("\n")
         parsed = {cell: cells.number(cell, mark) for cell in set(held)}
         numbers = list(map(parsed.__getitem__, held))
         if None in numbers:
@@ -173,17 +173,23 @@ class Table(Source):
                 (wanted if index in self._needed else others).add(mark)
         return wanted, others
 
-    def _warn_of_gaps(self, found: dict[int, np.ndarray]) -> None:
-        for fault, test in (("has no value", np.isnan), ("is infinite", np.isinf)):
-            if faulty := [index for index, values in found.items() if test(values).any()]:
-                rows = test(found[faulty[0]])
-                more = ", ".join(map(self.title, faulty[1:4])) + " and others" * (len(faulty) > 4)
-                checks.warn(
-                    f"{self.name}: {self._quoted(faulty[0])} {fault} in {rows.sum():,} of "
-                    f"{len(rows):,} rows, first in line {self._columns.line(int(rows.argmax()))}"
-                    + f"; likewise {more}"
-                    * bool(more)
-                )
+    def _telling_of_gaps(self, found: Iterable[tuple[int, np.ndarray]]) -> Iterator[np.ndarray]:
+        """The values; and after the last, one warning for each kind of gap in them."""
+        told: dict[str, str] = {}
+        faulty: dict[str, list[int]] = {"has no value": [], "is infinite": []}
+        for index, values in found:
+            for (fault, indices), test in zip(faulty.items(), (np.isnan, np.isinf), strict=True):
+                if len(indices) < 5 and index not in indices and (rows := test(values)).any():
+                    indices.append(index)
+                    line = self._columns.line(int(rows.argmax()))
+                    where = f"in {rows.sum():,} of {len(rows):,} rows, first in line {line}"
+                    told.setdefault(fault, f"{self.name}: {self._quoted(index)} {fault} {where}")
+            yield values
+        for fault, first in told.items():
+            more = ", ".join(map(self.title, faulty[fault][1:4]))
+            checks.warn(
+                first + f"; likewise {more}" * bool(more) + " and others" * (len(faulty[fault]) > 4)
+            )
 
     def _quoted(self, index: int) -> str:
         return f"column {self.names[index]!r}" if self.names[index] else self.title(index)

@@ -32,7 +32,8 @@ def read_workbook(path: Path, dialect: Dialect) -> Table:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > LARGEST_TABLE:
             raise ValueError(f"{path} is too large: {TOO_LARGE}")
-    best, titles = None, []
+    best = None
+    titles: list[str] = []
     # Given an open file, openpyxl does not mind what its suffix is.
     with open(path, "rb") as file:
         with _reading(path):
