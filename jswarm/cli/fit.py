@@ -91,7 +91,8 @@ def what_was_read(source: Source, roles: Roles, curves: Curves) -> str:
         f"{role} = {some(part, named)}" for role, part in zip(ROLES, roles, strict=True) if part
     ]
     fits = sum(math.prod(batch.y.shape[:-1]) for batch in curves.batches)
-    points = f"{sum(map(_points, curves.batches)):,} points" + f" in {fits:,} fits" * (fits > 1)
+    count = sum(map(_points, curves.batches))
+    points = f"{count:,} point{'s' * (count != 1)}" + f" in {fits:,} fits" * (fits > 1)
     return f"read {source.part}: {'; '.join([*parts, points])}"
 
 

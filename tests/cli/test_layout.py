@@ -24,6 +24,8 @@ CLEAN = {
     **{mark: f"{mark}time signal error\n" + SPACED for mark in ("% ", "## ", "! ", "// ", "#\t")},
     **{f"{mark} and tabs": f"{mark}\ttime\tsignal\terror\n" + TABS for mark in ("#", "%", "//")},
     "other marks": "; made today\n* time signal error\n" + SPACED,
+    **{mark: f"{mark} time signal error\n" + SPACED for mark in ("--", "#:", "# #", "#L", "'")},
+    "a comment of C": "/* time signal error */\n" + SPACED,
     "caption": "# Columns: time signal error\n" + SPACED,
     "a unit": "time (s)  signal  error\n" + SPACED,
     "units, one space": "time [s] signal (arb. units) error\n" + SPACED,
@@ -35,6 +37,7 @@ CLEAN = {
     "# as a name": "#,time,signal\n" + rows("{n},{x},{y}"),
     "# as a name, tabs": "#\ttime\tsignal\n" + rows("{n}\t{x}\t{y}"),
     "labels with #": "id,time,signal\n" + rows("#{n},{x},{y}"),
+    "labels with %": "id,time,signal\n" + rows("% salt,{x},{y}"),
     "comment above units": "# time signal error\n# s V V\n" + SPACED,
     "comment above a blank": "# time signal error\n\n" + SPACED,
     "below a rule": "# peak data\n#-------\n#  time  signal  error\n" + SPACED,
@@ -226,6 +229,11 @@ def test_a_sweep_keeps_its_empty_rows(read, content, column):
 def test_an_empty_line_in_a_single_column_is_told(read):
     with pytest.warns(UserWarning, match="line 3 is empty, and is left out"):
         assert read("r\n1\n\n3\n4", keeps_empty=True).whole().tolist() == [1, 3, 4]
+
+
+def test_empty_cells_below_a_sweep_are_told(read):
+    with pytest.warns(UserWarning, match="line 3 has only empty cells"):
+        assert read("r,s\n1,2\n,\n", keeps_empty=True).whole().tolist() == [[1, 2]]
 
 
 def test_lines_keep_their_numbers_over_pages_and_quoted_line_ends(points):

@@ -45,6 +45,11 @@ def assemble(
             f"{span(*above)}; set header or lines to choose"
         )
     rows.warn(len(held))
+    if last < block.limit and extent.is_bare(extent.shape(last + 1)):
+        checks.warn(
+            f"{name}, line {last + 1} has only empty cells, and is left out; write NaN in them if "
+            "it is a row, or set lines"
+        )
     if not any(rival.first > last for rival in rivals):
         _warn_of_margin(name, extent, last + 1, lines.last)
     names += [""] * (held.width - len(names))

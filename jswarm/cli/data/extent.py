@@ -62,7 +62,7 @@ class Extent:
             if values and (not self._is_setting(shape) or is_faulty):
                 return line
             is_gap = not words and "-" not in row and self._is_empty_row(line, shape)
-            if is_gap or (has_values(shape) and not words) or self._is_bare(shape):
+            if is_gap or (has_values(shape) and not words) or self.is_bare(shape):
                 return line
         return self.block.last
 
@@ -117,7 +117,8 @@ class Extent:
             return self.keeps_empty and " " not in filled[0] and is_labelled(self.block.kinds)
         return bool(filled) or self.lines[line].strip() == '""'
 
-    def _is_bare(self, shape: str) -> bool:
+    def is_bare(self, shape: str) -> bool:
+        """Whether the line is a row of empty cells that counts."""
         return self.keeps_empty and not shape.strip(MISSING) and self.is_as_wide(shape)
 
     def _above_summaries(self, first: int, last: int) -> int:

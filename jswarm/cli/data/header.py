@@ -15,9 +15,10 @@ from jswarm.cli.data.syntax import COMMAS, COMMENT, SHEET, WIDE_SPACES, Syntax, 
 
 _REACH = 200  # lines above a block
 _MOST_STRAYS = 3  # lines with values between a header and its block
-_MARK = re.compile(r"\s*(?:[#%!*;@$>]+|//+)")
+# Any punctuation may mark a comment, if a space follows. SPEC's files use #L.
+_MARK = re.compile(r"\s*(?:#L(?= )|(?:[-#%!*;:@$>/'=~]++ +)++(?=\S)|[#%!*;@$>]+|//+|'(?!.*'))")
 _CAPTION = re.compile(r"\s*[^\W\d][\w ]{0,20}[:=]")  # as in "Columns: time signal"
-_REMARK = re.compile(r"\s(?:#|//)\s.*")
+_REMARK = re.compile(r"\s(?:(?:#|//)\s.*|\*/$)")
 _NAME = re.compile(r'"[^"]*+"(?!\S)|\S+')
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-#%]|°.?|[munpkMµμ]?(?:s|V|A|Hz|m|g|K|Pa|W|[Oo]hms?|Ω|mol|M)(?:/\w+)?"

@@ -72,7 +72,7 @@ def read_file(path: Path, dialect: Dialect) -> Source:
     is_npy, is_zip = start.startswith(np.lib.format.MAGIC_PREFIX), start.startswith(b"PK\x03\x04")
     if not (is_npy or is_zip or suffix in (".npy", ".npz")):
         return read_delimited(path, dialect)
-    for key in ("separator", "lines", "date_order"):
+    for key in ("separator", "lines"):
         if getattr(dialect, key):
             checks.warn(f"{key} has no effect on {path}, which is no table of text")
     return read_npz(path) if not is_npy and (is_zip or suffix == ".npz") else read_npy(path)

@@ -110,9 +110,10 @@ class Rows:
             return row
         width = self._width
         if any(row[width:]) and not any(map(is_remarked, row[width - 1 : width + 1])):
+            place = f" in line {self._header.line}" * bool(self._header.line)
             raise ValueError(
-                f"{self._name}, line {line} has {len(row)} cells, but the header in line "
-                f"{self._header.line} has {width}; quote any cell that holds the separator, such "
+                f"{self._name}, line {line} has {len(row)} cells, but the header{place} "
+                f"has {width}; quote any cell that holds the separator, such "
                 "as a number with a comma, or set separator, header or lines"
             )
         return row[:width]

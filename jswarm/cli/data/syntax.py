@@ -62,10 +62,12 @@ class Syntax:
     def _shape(self, line: str) -> str:
         if not line.strip(" "):
             return ""
-        if _COMMENT.match(line):
-            return COMMENT
         row = self.split(line)
         shape = "".join(map(cells.kind, row))
+        if _COMMENT.match(line):
+            # A label such as "% salt" has values in cells of their own after it.
+            may_be_label = self is SHEET or not (self.cell or line.lstrip().startswith("#"))
+            return shape if may_be_label and cells.NUMBER in shape[1:] else COMMENT
         # A comment may hold the separator.
         if not self.cell and shape.endswith(cells.WORD) and _REMARK.search(line):
             last_value = len(shape.rstrip(cells.WORD)) - 1

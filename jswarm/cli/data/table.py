@@ -58,7 +58,8 @@ class Table(Source):
         return labels
 
     def is_numeric(self, index: int) -> bool:
-        return cells.NUMBER in map(cells.kind, self._columns.cells(index))
+        kinds = map(cells.kind, self._columns.cells(index))
+        return index < self._columns.width and cells.NUMBER in kinds
 
     def is_time(self, index: int) -> bool:
         kinds = map(cells.kind, self._columns.cells(index))
