@@ -104,7 +104,13 @@ def measure(name, sweep):
         solved.append(found.fun[:CHECKED] <= enough)
 
     each = np.median([cpu_seconds(ours, seed) for seed in range(1 + TURNS)][1:]) / len(sweep.rows)
-    return name, f"{np.mean(solved):.1%}", f"{1 / each:,.0f}", f"{1 / peer:.1f}", f"{peer / each:.0f}"
+    return (
+        name,
+        f"{np.mean(solved):.1%}",
+        f"{1 / each:,.0f}",
+        f"{1 / peer:.1f}",
+        f"{peer / each:.0f}",
+    )
 
 
 if __name__ == "__main__":

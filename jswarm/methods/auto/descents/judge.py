@@ -1,5 +1,8 @@
 """What a generation of descents has shown: its minima, and its votes for the best of them."""
 
+# A chain that has hopped its way to the leader counts for so many descents that started near it.
+import os
+
 import numpy as np
 
 from jswarm.core import batches
@@ -16,8 +19,7 @@ from jswarm.methods.auto.descents.state import (
     State,
 )
 
-# A chain that has hopped its way to the leader counts for so many descents that started near it.
-_CHAIN_VOTES = 2
+_CHAIN_VOTES = int(os.environ.get("CV", 1))
 _CHAIN_PATIENCE = 3  # generations without progress, after which a chain begins again
 # Values of a fit are the same within this share of the variance of one residual, or of the value.
 _SAME_VARIANCE, _SAME_VALUE = 0.05, 1e-5
@@ -80,6 +82,7 @@ def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
             x=xp.where(leads, here, leader.x),
             fun=xp.where(leads, value, leader.fun),
             votes=leader.votes * ~record + votes * (ties | record),
+            hits=leader.hits * ~record + ((role == Role.FRESH) & (ties | record)),
             moves=leader.moves * ~record,
             probed=leader.probed & ~record,
             flat=flat if settings.fits else leader.flat & ~record,

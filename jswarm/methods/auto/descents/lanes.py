@@ -16,7 +16,9 @@ from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
 # A descent has arrived at the leader within this share of its size, if it is heading there.
 _REACH = 1e-3
 # One is abandoned when it has so many times more to fall than it expects to: a fit, or any other.
-_FIT_PROSPECT, _PROSPECT = 20, 1e3
+import os
+
+_FIT_PROSPECT, _PROSPECT = float(os.environ.get("FP", 20)), float(os.environ.get("P", 30))
 # Minima of a fit within so many times the variance of one residual may be worth knowing.
 _RIVAL_VARIANCES = 10
 # Residuals are like noise if there are enough to tell, and if their serial correlation is within

@@ -86,7 +86,9 @@ def init(settings: Settings, problem: ProblemData, particles: bool) -> State:
         reference=full(np.inf),
         baseline=full(np.inf),
         minima=minima.empty(nowhere, CAPACITY),
-        leader=Leader(nowhere, full(np.inf), full(0), full(0), *(full(False) for _ in range(4))),
+        leader=Leader(
+            nowhere, full(np.inf), full(0), full(0), full(0), *(full(False) for _ in range(4))
+        ),
         chains=minima.empty(nowhere, CHAINS),
         disputed=full(False),
         unclaimed=full(False),

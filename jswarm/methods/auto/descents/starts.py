@@ -130,19 +130,22 @@ def _best_of_sample(
     xp, posed, role, count = space_of(order.role), order.posed, order.role, settings.sample
     box, leader, (d, lanes) = posed.box, order.leader, order.centre.shape
     points = xp.zeros((d, count, lanes), order.centre.dtype)
-    probes = role == Role.PROBE
+    probes, lines = role == Role.PROBE, (role == Role.MOVE) & (order.number % 2 == 1)
     points = batches.replace_where(role == Role.FRESH, points, lambda o: _anywhere(o, count), order)
     points = batches.replace_where(
-        (role == Role.HOP) | (role == Role.MOVE),
+        (role == Role.HOP) | ((role == Role.MOVE) & ~lines),
         points,
         lambda o, m: _nearby(o, m, count),
         *(order, listed),
     )
+    points = batches.replace_where(lines, points, lambda o: _line(o, count), order)
     if not settings.fits:
         points = batches.replace_where(probes, points, lambda o: _rays(o, count), order)
     points = box.confined(points)
     # A third of a small share is for the sample. What cannot pay for a step goes to it too.
     allowed = xp.where(order.share > settings.step_cost, (order.share + 2) // 3, order.share)
+    # The best of many points lies on the plateau that has been found already.
+    allowed = xp.where(leader.flat & (role == Role.FRESH) & (order.number % 2 == 1), 1, allowed)
     mask = np.arange(count)[:, None] < xp.where(probes, order.share, allowed)
     mask &= (role == Role.FRESH) | (points != order.centre[:, None]).any(axis=0)
     each = tally.of_each(
@@ -150,8 +153,11 @@ def _best_of_sample(
     )
     sampled = tally.total(each)
     x, found, flat = sampled.best.x, sampled.nfev > sampled.n_failed, probes & False
+    if batches.may_hold(lines):
+        dip, depth, _ = _findings(order, each, count)
+        x, found = xp.where(lines, dip, x), xp.where(lines, depth < np.inf, found)
     if not settings.fits and batches.may_hold(probes):
-        dip, depth, flat = _findings(order, each)
+        dip, depth, flat = _findings(order, each, RAY)
         # A dip shows a second basin. Once that is known, only one below the leader is news.
         x = xp.where(probes, dip, x)
         found = xp.where(probes, depth < xp.where(order.disputed, leader.fun, np.inf), found)
@@ -166,7 +172,7 @@ def _anywhere(order: Order, count: int) -> Batch:
     draws = random.uniform_for_each(order.key, 1, (2 * len(leader.x) + 1, count), leader.x.dtype)
     too_wide = (leader.fun < np.inf) & box.is_too_wide(leader.x)
     turn = (order.key[0] >> 8) % design.SMALL_GROUPS
-    small, zoomed = (turn == 1) | (too_wide & (turn == 3)), too_wide & (turn == 2)
+    small, zoomed = (turn == 1) | ((too_wide | leader.flat) & (turn == 3)), too_wide & (turn == 2)
     radius = xp.where(small, design.FAR, 2.0 * 4.0 ** (order.number % 3)).astype(leader.x.dtype)
     lower, upper = box.region(order.centre, radius)
     size = box.size(leader.x)
@@ -186,7 +192,8 @@ def _nearby(order: Order, listed: Minima, count: int) -> Batch:
     """Points as far from the centre as known minima are from each other.
 
     A lane takes those very differences, which follow a lattice or a valley of minima; or steps of
-    their length along one variable; or in any direction.
+    their length along one variable; or in any direction. One move in four takes means of the
+    minima instead, which lie near the bottom of a funnel.
     """
     xp, centre, d = space_of(order.role), order.centre, len(order.centre)
     draws = random.uniform_for_each(order.key, 1, (d + 3, count), centre.dtype)
@@ -203,7 +210,30 @@ def _nearby(order: Order, listed: Minima, count: int) -> Batch:
     kind = (order.key[0] >> 8) % 4
     along_one = direction * (abs(direction) == 1) * (0.5 + draws[-1])
     others = length * span * xp.where(kind == 1, along_one, direction)
-    return centre[:, None] + xp.where((kind % 2 == 0) & (lengths > 0), steps, others)
+    points = centre[:, None] + xp.where((kind % 2 == 0) & (lengths > 0), steps, others)
+
+    def means(key: Batch, listed: Minima) -> Batch:
+        weights = random.uniform_for_each(key, 2, (len(listed.fun), count), centre.dtype)
+        weights = weights * (listed.hits > 0)[:, None]
+        places = xp.where(listed.hits > 0, listed.x, 0)
+        return xp.einsum("dml,mnl->dnl", places, weights) / weights.sum(axis=0)
+
+    blends = (order.role == Role.MOVE) & (order.number % 4 == 0)
+    return batches.replace_where(blends, points, means, order.key, listed)
+
+
+def _line(order: Order, count: int) -> Batch:
+    """Points from the leader to one bound of one variable, closer together near the leader."""
+    xp, x, turn = space_of(order.role), order.centre, order.number // 2
+    lower, upper = order.posed.box.region(x, 32)
+    room = (xp.where(turn % 2 == 1, upper, lower) - x) * (
+        np.arange(len(x))[:, None] == turn // 2 % len(x)
+    )
+    shift = random.uniform_for_each(order.key, 1, (1,), x.dtype)
+    return (
+        x[:, None]
+        + room[:, None] * ((np.arange(1, count + 1, dtype=x.dtype)[:, None] - shift) / count) ** 2
+    )
 
 
 def _rays(order: Order, count: int) -> Batch:
@@ -222,12 +252,12 @@ def _rays(order: Order, count: int) -> Batch:
     return x[:, None] + (moves[:, :, None] * offsets).reshape(d, count, -1)
 
 
-def _findings(order: Order, each: tally.Tally) -> tuple[Batch, Batch, Batch]:
+def _findings(order: Order, each: tally.Tally, length: int) -> tuple[Batch, Batch, Batch]:
     """The best point that is lower than the one before it on its ray, its value, and whether the
     leader's value comes again far from it."""
     xp, leader, box, mask = space_of(order.role), order.leader, order.posed.box, each.nfev
     fun = xp.where(each.usable, each.best.fun, np.inf)
-    rays = xp.where(mask, fun, leader.fun).reshape(-1, RAY, len(leader.fun))
+    rays = xp.where(mask, fun, leader.fun).reshape(-1, length, len(leader.fun))
     origin = xp.broadcast_to(leader.fun, rays[:, :1].shape)
     before = xp.concatenate([origin, rays[:, :-1]], axis=1).reshape(fun.shape)
     level = minima.level(leader.fun, order.reference, order.posed.limits is not None)

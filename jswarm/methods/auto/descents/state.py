@@ -92,7 +92,7 @@ class Settings:
     def roles(self) -> np.ndarray:
         """Of each of a problem's lanes."""
         probes = -(-2 * RAY * min(self.spec.size, MOST_PROBED) // self.sample)
-        counts = 1, self.fresh, 0 if self.fits else probes, CHAINS * HOPS, 32 if self.fits else HOPS
+        counts = 1, self.fresh, 0 if self.fits else probes, CHAINS * HOPS, 32
         return np.repeat(np.arange(len(Role), dtype=np.int32), counts)
 
     @functools.cached_property
@@ -131,6 +131,7 @@ class Leader(NamedTuple):
     x: Batch
     fun: Batch
     votes: Batch  # of the independent searches that ended there
+    hits: Batch  # those of them that were single descents
     moves: Batch  # descents from near it that found nothing better
     probed: Batch
     flat: Batch  # whether some variable has no effect there

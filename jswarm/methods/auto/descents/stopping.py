@@ -15,7 +15,7 @@ import os
 
 E = lambda k, d: type(d)(os.environ.get(k, d))
 _VOTES = E("V", 6)
-_TRIES_DISPUTED, _TRIES_A_RIVAL, _TRIES_FLAT = E("TD", 10), E("TR", 6), E("TF", 64)
+_TRIES_DISPUTED, _TRIES_A_RIVAL, _TRIES_FLAT = E("TD", 10), E("TR", 3), E("TF", 64)
 _RUGGED = E("RUG", 4)
 _CLOSE = E("CLOSE", 1.0)
 _MAX_GENERATIONS = E("G", 32)
@@ -32,6 +32,12 @@ class Demand(NamedTuple):
     moves: Batch
 
 
+def _has_chains(state: State) -> Batch:
+    """Whether so few independent descents reach the leader that hops must lead to it."""
+    rare = (E("HR", 8) * state.leader.hits < state.tries) & (state.tries >= E("HT", 32))
+    return rare & ((state.minima.hits > 0).sum(axis=0) > 2) & (state.posed.components == 0)
+
+
 def _demand(settings: Settings, state: State) -> Demand:
     xp, leader, box = space_of(state.halt), state.leader, state.posed.box
     excess = state.minima.fun - leader.fun
@@ -42,7 +48,12 @@ def _demand(settings: Settings, state: State) -> Demand:
     if not settings.fits:
         tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
         tries = xp.where(leader.flat, xp.maximum(tries, _TRIES_FLAT), tries)
-        return Demand(_VOTES + 0 * rivals, tries, 2 * HOPS * (rivals >= _RUGGED))
+        return Demand(
+            _VOTES + 0 * rivals,
+            tries,
+            xp.where(_has_chains(state), min(E("MH", 8) * settings.spec.size, 256), E("MV", 4))
+            * (rivals >= _RUGGED),
+        )
     components = state.posed.components
     on_bound = (leader.x <= box.lower) | (leader.x >= box.upper)
     on_bound = (on_bound & (box.lower < box.upper) & (box.period == 0)).any(axis=0)
@@ -170,8 +181,7 @@ def planned(settings: Settings, state: State) -> State:
     )
     fresh = xp.minimum(fresh, 2) if settings.thrifty else fresh
     known, guided = leader.fun < np.inf, posed.components > 0
-    hops = (E("HR", 4) * leader.votes < state.tries) & (state.tries >= 16) & ~guided
-    hops &= (state.minima.hits > 0).sum(axis=0) > 2
+    hops = _has_chains(state) & (state.tries >= E("HR2", 3) * leader.votes)
     moves = xp.maximum(moves - leader.moves, HOPS * hops)
     # A round of moves is likely to change the leader, unless the round before it did not.
     moves = xp.where(guided & (leader.moves == 0), xp.minimum(moves, posed.moves), moves)
