@@ -26,7 +26,7 @@ from jswarm.fitting import uncertainty
 from jswarm.fitting.covariance import Conventions, Errors, Solutions
 from jswarm.fitting.curves import HostCurves, TracedCurves
 from jswarm.fitting.data import Data, by_fit, rows_of
-from jswarm.fitting.model import Model, residual_jacobian, residuals
+from jswarm.fitting.model import Counts, Model, residual_jacobian, residuals
 from jswarm.fitting.readings import reading_for
 
 
@@ -69,8 +69,10 @@ class Fitting(NamedTuple):
             return self._search(data, bounds, options, with_errors)
 
     def _search(self, data: Data, bounds: object, options: dict, finish: Finish) -> Result:
-        loss = "linear" if self.model.loss == "poisson" else self.model.loss
-        objective = LeastSquares(residuals, loss=loss, scale=self.scale)
+        kind, loss = (
+            (Counts, "linear") if self.model.loss == "poisson" else (LeastSquares, self.model.loss)
+        )
+        objective = kind(residuals, loss=loss, scale=self.scale)
         options = options | {"args": (self.model, data), "dtype": self.dtype}
         if self.model.jac is not None:
             options["jac"] = residual_jacobian

@@ -10,6 +10,7 @@ import numpy as np
 
 from jswarm.core import checks
 from jswarm.core.layout import Layout
+from jswarm.core.least_squares import LeastSquares
 from jswarm.core.tracing import namespace
 from jswarm.evaluation.functions import BadReturnError
 from jswarm.fitting.data import Array, Data
@@ -78,6 +79,19 @@ def residuals(parameters: object, model: Model, data: Data) -> Array:
     data, used = prepared(data, _dtype_of(parameters))
     with np.errstate(all="ignore"):
         return residuals_of(model(data.x, parameters, len(used)), data, used, model.loss)
+
+
+class Counts(LeastSquares):
+    """The Poisson deviance, which hides a model's structure as a robust loss does."""
+
+    @property
+    def _plain(self) -> Callable:
+        return _differences
+
+
+def _differences(parameters: object, model: Model, data: Data) -> Array:
+    data, used = prepared(data, _dtype_of(parameters))
+    return residuals_of(model(data.x, parameters, len(used)), data, used, "linear")
 
 
 def residuals_of(curve: Array, data: Data, used: Array, loss: str) -> Array:

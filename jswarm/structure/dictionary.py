@@ -75,7 +75,7 @@ def build(
         return box.outward(points[..., None])[..., 0]
 
     inner = points_in(box, anchor, PILOT + 1)[:, 1:]
-    pilot, free = outward(inner), (box.lower < box.upper)[:, 0]
+    pilot, widths = outward(inner), np.diff(box.user_bounds, axis=0).ravel()
     first = linearize(pilot[:, :1])
     d, r = len(pilot), first.shape[2]
     kept: np.ndarray | slice = slice(None)
@@ -83,7 +83,7 @@ def build(
         kept = np.sort(np.random.RandomState(0).permutation(r)[:MOST_POINTS])
     at_once = max(_NUMBERS_AT_ONCE // first.size, 1)
 
-    def in_parts(points: np.ndarray, rows: object = slice(None)) -> np.ndarray:
+    def in_parts(points: np.ndarray) -> np.ndarray:
         parts = np.array_split(points, math.ceil(points.shape[1] / at_once), axis=1)
         return np.concatenate([linearize(part)[..., kept] for part in parts])
 
@@ -92,7 +92,7 @@ def build(
     if usable.sum() < 8:
         return None
     inner, pilot, matrix = inner[:, usable], pilot[:, usable], matrix[usable]
-    found = terms.find(in_parts, pilot, matrix, free)
+    found = terms.find(in_parts, pilot, matrix, widths)
     matrix = terms.terms_of(matrix, pilot, found.linear)
     reference = int(abs(matrix[:, d]).max(axis=1).argsort()[len(matrix) // 2])
     origin = matrix[reference, d].copy()
@@ -121,6 +121,8 @@ def build(
         part = slice(start, start + at_once)
         block = terms.terms_of(in_parts(points[:, part]), points[:, part], found.linear)
         block[:, d] -= origin
+        for index, amplitude, turn in found.phases:
+            block[:, index] *= turn / (2 * np.pi * points[amplitude, part, None])
         for component, whole, scale in zip(found.components, curves, scales, strict=True):
             own = block[:, component.terms]
             largest = abs(own).max(axis=2)
@@ -131,6 +133,8 @@ def build(
             scale[:, part] = np.where(alive, largest, 0).T
     atoms = list(map(_atoms, curves, scales))
     period = _periods(lambda points: in_parts(outward(points))[:, d], box, inner[:, reference])
+    for index, _, turn in found.phases:
+        period[index] = turn * (widths[index] < np.inf)
     pairs = _pairs(found, points, curves)
     constants = matrix[reference, :d][found.constant]
     return Dictionary(
@@ -168,7 +172,7 @@ def _pairs(found: Terms, points: np.ndarray, curves: list[np.ndarray]) -> tuple[
 def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarray:
     """Each component's parameters take the sequence's first coordinates, which are the most even."""
     points = points_in(box, anchor, count)
-    for component in found.components:
+    for component in (each for each in found.components if len(each.own)):
         some = np.append(component.own, np.flatnonzero(found.common))
         own_box, own_anchor = jax.tree.map(lambda leaf, some=some: leaf[some], (box, anchor))
         points[component.own] = points_in(own_box, own_anchor, count)[: len(component.own)]
@@ -177,23 +181,19 @@ def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarra
 
 def _rates(found: Terms, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(d, n): by what angle a unit of each parameter turns its component's curve. NaN if unknown."""
-    rates, weights = np.zeros(x.shape), np.vstack([x, np.ones(x.shape[1])])
+    rates, weights = np.zeros(x.shape), np.vstack([x * found.linear[:, None], np.ones(x.shape[1])])
+    # A level that all of its curves share does not make them alike.
+    varying = matrix - matrix.mean(axis=-1, dtype=float, keepdims=True)
     for component in found.components:
-        curve = np.einsum(
-            "tn,ntr->nr", weights[component.terms], matrix[:, component.terms], dtype=float
-        )
-        # A level that all of its curves share does not make them alike.
-        slopes, curve = (
-            a - a.mean(-1, float, keepdims=True) for a in (matrix[:, component.own], curve)
-        )
-        power = (curve * curve).sum(axis=1)
-        across = (slopes * slopes).sum(axis=2) - (slopes @ curve[..., None])[..., 0] ** 2 / power[
-            :, None
-        ]
+        columns, slopes = varying[:, component.terms], varying[:, component.own]
+        power = ((weights[component.terms].T[:, None] @ columns) ** 2).sum(axis=(1, 2))
+        # What the solved parameters can make up for does not count.
+        basis = np.linalg.qr(columns.swapaxes(1, 2)).Q
+        across = ((slopes - slopes @ basis @ basis.swapaxes(1, 2)) ** 2).sum(axis=2)
         # The tail of a peak that lies outside the data turns fast, and is of no interest.
-        size = (matrix[:, component.terms].astype(float) ** 2).sum(axis=(1, 2))
+        size = (columns[:, 0] ** 2).sum(axis=1)
         seen = size > 1e-4 * np.quantile(size, 0.75)
-        rates[component.own] = np.where(seen, np.sqrt(np.maximum(across.T, 0) / power), np.nan)
+        rates[component.own] = np.where(seen, np.sqrt(across.T / power), np.nan)
     return rates
 
 

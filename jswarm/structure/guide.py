@@ -12,6 +12,7 @@ from jswarm.core.batches import Batch
 from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.lanes import Compiled
 from jswarm.evaluation.objective import Objective
+from jswarm.local.lock_step.interface import Linear
 from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.starts import Order
 from jswarm.methods.auto.descents.state import Role, Settings, State
@@ -60,10 +61,14 @@ class Guide:
         anchor = np.where(box.upper - box.lower < np.inf, 0, np.nan_to_num(anchor))
         held.attach(self._slots, box, anchor, state.halt == 0)
         linear, period = np.zeros(box.lower.shape, bool), box.period.copy()
+        rate, partner = np.zeros_like(period), np.indices(period.shape, np.int32)[0]
         components, moves = posed.components.copy(), posed.moves.copy()
         reference, baseline = state.reference.copy(), state.baseline.copy()
         for found, some in held.groups(self._slots):
             linear[:, some], period[:, some] = found.terms.linear[:, None], found.period[:, None]
+            for index, amplitude, turn in found.terms.phases:
+                linear[index, some], rate[index, some] = True, 2 * np.pi / turn
+                partner[index, some], partner[amplitude, some] = amplitude, index
             components[some] = count = max(len(found.atoms), 1)
             moves[some] = count * (count > 1) + len(found.exchanges)
             reference[some], baseline[some] = self._without_components(found, self._slots[some])
@@ -76,7 +81,7 @@ class Guide:
         posed = posed._replace(
             box=box._replace(period=period),
             starts=starts,
-            linear=linear & (not held.objective.has_loss),
+            linear=None if held.objective.has_loss else Linear(linear, rate, partner),
             components=components,
             moves=moves,
         )

@@ -33,22 +33,22 @@ class Placed(NamedTuple):
 
 def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Placing) -> Placed:
     slots, x, placed, low, high = lanes[:5]
-    (linear, components, common, _), d = found.terms, len(x)
+    (linear, components, common, _, phases), d = found.terms, len(x)
     own, matrix = components[number], held.terms_at(found, slots, x)
     weights, origin = held.weights[slots], held.origins[slots]
 
     # The other components may still shift a little, or the error of a coarse one would draw this.
     first = ~np.delete(placed, number, axis=0).any(axis=0)
-    adjustable, present = np.append(linear | common, True), np.ones((d + 1, len(slots)), bool)
+    adjustable, present = np.append(linear | common, False), np.ones((d + 1, len(slots)), bool)
     present[np.flatnonzero(common)] = ~first
     for other, is_placed in zip(components, placed, strict=True):
         present[other.terms] = present[other.own] = is_placed
-        adjustable[other.own] = (other is not own) * E("FULL", 1)
-    present[own.terms] = adjustable[own.terms] = False
+        adjustable[other.own] = adjustable[other.terms] = other is not own
+    present[own.terms] = False
     rows = np.flatnonzero(adjustable[:d])
     others = matrix[:, rows] * present[rows].T[..., None]
     target = -np.where(present[d, :, None], matrix[:, d], origin)
-    old = _curve(own, x, matrix, origin)
+    old = _curve(own, x * linear[:, None], matrix, origin)
     if held.objective.has_loss and placed.all():
         loss = held.objective.select(slots).loss_weights(x)[:, found.kept]
         target, old, weights = target * loss, old * loss, weights * loss
@@ -59,9 +59,11 @@ def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Pl
     target = target - (along[:, None] @ basis)[:, 0]
     size, heaviest = _length(target), abs(weights).max(axis=1, keepdims=True)
     weights = weights / heaviest
-    limits = np.stack(
-        [np.vstack([side, np.ones(len(slots))])[own.terms].T for side in (low, high)], 1
-    )
+    sides, phases = np.ones((2, d + 1, len(slots))), [p for p in phases if p.index in own.terms]
+    sides[:, :d] = low, high
+    for index, amplitude, _ in phases:
+        sides[:, index] = sides[:, amplitude] = abs(sides[:, amplitude]).max(axis=0) * [[-1], [1]]
+    limits = sides[:, own.terms].transpose(2, 0, 1)
     unit = found.atoms[number].unit * heaviest / size
     question = (
         *(target / size * weights, basis * weights[:, None], old / _length(old) * weights),
@@ -80,6 +82,13 @@ def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Pl
     moved[rows] = solved + x[rows] * ~linear[rows, None]
     moved[own.terms[own.terms < d]] = coefficients.T[own.terms < d]
     moved[own.own] = chosen[own.own]
+    for index, amplitude, turn in phases:
+        sign = np.where(high[amplitude] > 0, 1, -1)
+        polar = sign * (moved[amplitude] + 1j * moved[index])
+        moved[amplitude], moved[index] = (
+            sign * abs(polar),
+            chosen[index] + np.angle(polar) * turn / (2 * np.pi),
+        )
     moved[common] = np.where(first, chosen[common], moved[common])
     moved = np.where(
         (found.period > 0)[:, None], low + (moved - low) % found.period[:, None], moved
@@ -115,14 +124,14 @@ def split(
     partner = others[(overlaps * (0.5 + draws[d + others])).argmax(axis=0)]
     for each in np.unique(partner):
         some, mine, its = np.flatnonzero(partner == each), components[number], components[each]
-        curve = _curve(its, x[:, some], matrix[some], origin[some])
+        curve = _curve(its, x[:, some] * found.terms.linear[:, None], matrix[some], origin[some])
         reach = _length(curve - curve.mean(axis=1, keepdims=True))[:, 0]
         for i, j in zip(mine.own, its.own, strict=False):
             step = np.minimum(reach / _length(matrix[some, j])[:, 0], abs(x[j, some]))
             step *= _SPLIT * (0.3 + draws[-1, some]) * (2 * draws[j, some] - 1)
             x[i, some], x[j, some] = x[j, some] + step, x[j, some] - step
         for i, j in zip(mine.terms[mine.terms < d], its.terms[its.terms < d], strict=False):
-            x[i, some] = x[j, some] = x[j, some] / 2
+            x[i, some] = x[j, some] = x[j, some] / (1 + found.terms.linear[j])
     return np.clip(x, lanes.low, lanes.high)
 
 

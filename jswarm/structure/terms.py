@@ -13,13 +13,22 @@ import numpy as np
 Linearize = Callable[[np.ndarray], np.ndarray]
 
 _BASES = 3
+_TURNS = 2 * np.pi, 360, 1  # in radians, degrees and cycles
 
 
 class Component(NamedTuple):
     """Terms that some parameters change, and no other term: a peak, a decay, a tone."""
 
-    terms: np.ndarray  # linear parameters, and d for the remainder
+    terms: np.ndarray  # linear parameters, their phases, and d for the remainder
     own: np.ndarray  # those parameters
+
+
+class Phase(NamedTuple):
+    """A parameter that turns one term as a sinusoid. The two are solved for together."""
+
+    index: int
+    amplitude: int
+    turn: float
 
 
 class Terms(NamedTuple):
@@ -27,6 +36,7 @@ class Terms(NamedTuple):
     components: list[Component]
     common: np.ndarray  # (d,), the other free parameters, which no one component owns
     constant: np.ndarray  # (d,), the linear parameters whose columns never change
+    phases: list[Phase]
 
 
 def terms_of(matrix: np.ndarray, x: np.ndarray, linear: np.ndarray) -> np.ndarray:
@@ -36,9 +46,9 @@ def terms_of(matrix: np.ndarray, x: np.ndarray, linear: np.ndarray) -> np.ndarra
     return matrix
 
 
-def find(linearize: Linearize, pilot: np.ndarray, matrix: np.ndarray, free: np.ndarray) -> Terms:
-    """`matrix` is what the (d, n) `pilot` points give."""
-    d, tolerance = len(pilot), float(np.finfo(pilot.dtype).eps) ** 0.6
+def find(linearize: Linearize, pilot: np.ndarray, matrix: np.ndarray, widths: np.ndarray) -> Terms:
+    """`matrix` is what the (d, n) `pilot` points give, and `widths` are those of the ranges."""
+    d, tolerance, free = len(pilot), float(np.finfo(pilot.dtype).eps) ** 0.6, widths > 0
     # Where a peak lies outside the data, say, everything seems linear.
     sizes = abs(matrix).max(axis=2)
     alive = (sizes > 1e-6 * np.median(np.nan_to_num(sizes, posinf=0), axis=0)).sum(axis=1)
@@ -59,9 +69,22 @@ def find(linearize: Linearize, pilot: np.ndarray, matrix: np.ndarray, free: np.n
     before = terms_of(still[:, 0].copy(), bases, linear)
     depends[:, d] = changes(after[:, d].reshape(_BASES, d, -1), before[:, None, d], parts)
     depends &= np.append(linear, True) & (free & ~linear)[:, None]
-    components = _components(depends)
+    constant = linear & ~depends[:, :d].any(axis=0)
+
+    def turns(j: int, i: int, turn: float) -> bool:
+        rate = 2 * np.pi / turn
+        angle, slope = rate * (others[j] - bases[j])[:, None], still[:, 0, j] / bases[i, :, None]
+        turned = still[:, 0, i] * np.cos(angle) + slope / rate * np.sin(angle)
+        return widths[j] > 0.99 * turn and not changes(moved[:, j, i], turned, 1e3 * size[:, j, i])
+
+    single = np.argwhere(depends[:, :d] & (depends.sum(axis=1) == 1)[:, None]).tolist()
+    phases = {i: Phase(j, i, turn) for j, i in single for turn in _TURNS if turns(j, i, turn)}
+    components, taken = _components(depends), [phase.index for phase in phases.values()]
     owned = np.isin(np.arange(d), [index for each in components for index in each.own])
-    return Terms(linear, components, free & ~linear & ~owned, linear & ~depends[:, :d].any(axis=0))
+    for place, (its_terms, own) in enumerate(components):
+        solved = np.isin(own, taken)
+        components[place] = Component(np.append(its_terms, own[solved]), own[~solved])
+    return Terms(linear, components, free & ~linear & ~owned, constant, list(phases.values()))
 
 
 def _jointly_linear(depends: np.ndarray, candidates: np.ndarray) -> np.ndarray:

@@ -7,6 +7,15 @@ from jswarm.core.constraints import Limits
 from jswarm.evaluation.objective import Slopes
 
 
+class Linear(NamedTuple):
+    """The variables of a fit that can be solved for. Each array is (d, lanes)."""
+
+    mask: Batch
+    # A phase turns the term of its partner, an amplitude, by so many radians for each unit.
+    rate: Batch  # or 0 for any other variable
+    partner: Batch  # of a phase and of its amplitude, or else the variable itself
+
+
 class Goal(NamedTuple):
     """What stays the same during a descent."""
 
@@ -15,7 +24,7 @@ class Goal(NamedTuple):
     span: Batch  # (d,), a positive, finite, typical range of each variable
     rival: Batch  # the best minimum so far, or +inf. A descent above it needs less accuracy
     floor: Batch  # a gain that is too small to matter, even where the value tends to 0
-    linear: Batch | None  # (d,), the variables in which the residuals are jointly linear
+    linear: Linear | None  # (d,), the variables in which the residuals are jointly linear
     limits: Limits | None  # of the constraints
 
 

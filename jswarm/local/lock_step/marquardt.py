@@ -3,7 +3,8 @@
 A step needs only the Gram matrix of the Jacobian and the residuals. Where the residuals are linear
 in some variables, that matrix also gives their best values at the trial, and the sum of squares
 there. Trials are judged by that sum, and those variables go undamped, which is the method of Golub
-and Pereyra (1973) with Kaufman's Jacobian (1975), at no further evaluation.
+and Pereyra (1973) with Kaufman's Jacobian (1975), at no further evaluation. A sinusoid's phase
+is solved for too, as it and its amplitude are two linear variables in polar form.
 """
 
 import dataclasses
@@ -22,6 +23,7 @@ _FUTILE_STEPS_TO_STOP = 3
 _LARGEST_UNIT = 1e8  # of a variable's damping, as a multiple of its present curvature
 # Shares of the value to which a minimum is refined if it ties with the rival or is worse.
 _COARSE = 1e-6
+_STALE_ANGLE = 0.3  # by which a phase may turn before the derivatives must be taken again
 
 
 class State(NamedTuple):
@@ -34,6 +36,7 @@ class State(NamedTuple):
     growth: Batch  # the damping's factor if the trial is rejected
     predicted: Batch  # the fall in value at the trial
     futile_steps: Batch
+    stale: Batch  # whether the trial is x itself, for the sake of its derivatives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,15 +55,17 @@ class Marquardt:
             growth=xp.full(count, 2, x.dtype),
             predicted=xp.zeros(count, x.dtype),
             futile_steps=xp.zeros(count, np.int32),
+            stale=xp.zeros(count, bool),
         )
 
     def update(
         self, state: State, goal: Goal, trial: Batch, found: Slopes
     ) -> tuple[State, Verdict]:
         xp, eps = space_of(trial), float(np.finfo(trial.dtype).eps)
-        first = state.fun == np.inf
-        x, fun, normal, slope = _projected(goal, trial, found)
-        accepted, fall = fun < state.fun, state.fun - fun
+        first = (state.fun == np.inf) | state.stale
+        x, fun, normal, slope, stale = _projected(goal, trial, found)
+        accepted, fall = fun < xp.where(first, np.inf, state.fun), state.fun - fun
+        stale &= accepted
         # Nielsen (1999) varies the damping smoothly with the ratio of gain to prediction.
         excess = 2 * fall / state.predicted - 1
         factor = xp.minimum(xp.fmax(1 - excess * excess * excess, _FASTEST_FALL), 2)
@@ -90,6 +95,7 @@ class Marquardt:
             growth=xp.where(accepted, 2, 2 * state.growth),
             predicted=state.predicted,
             futile_steps=(state.futile_steps + 1) * futile,
+            stale=stale,
         )
         following, predicted, hidden = _stepped(state, goal)
         pending = xp.where(accepted, found.fun - fun, 0)
@@ -97,7 +103,8 @@ class Marquardt:
         settled = (gain + hidden <= least) & (state.damping <= _FIRST_DAMPING)
         done = (state.futile_steps >= _FUTILE_STEPS_TO_STOP) | (settled & (hidden <= predicted))
         done |= ~(found.fun > 0) | (fun == np.inf) | ~(abs(gain) > 0)
-        trusted = accepted & ~first & (hidden <= predicted)
+        trusted = accepted & ~first & ~stale & (hidden <= predicted)
+        following, done = xp.where(stale, x, following), done & ~stale
         return state._replace(predicted=predicted), Verdict(
             following, done, xp.where(trusted, gain, np.inf)
         )
@@ -111,8 +118,8 @@ def _is_short(state: State, trial: Batch) -> Batch:
     return (effect * abs(trial - state.x)).max(axis=0) <= rounding
 
 
-def _projected(goal: Goal, trial: Batch, found: Slopes) -> tuple[Batch, Batch, Batch, Batch]:
-    """The trial with its linear variables at their best, and the value, J'J and J'r there."""
+def _projected(goal: Goal, trial: Batch, found: Slopes) -> tuple[Batch, ...]:
+    """The trial with its linear variables at their best; the value, J'J and J'r; if those are stale."""
     xp, fun = space_of(trial), found.fun
     normal, slope = found.gram[:-1, :-1], found.gram[:-1, -1]
     overflows = ~xp.isfinite(xp.diagonal(normal).T)
@@ -120,18 +127,37 @@ def _projected(goal: Goal, trial: Batch, found: Slopes) -> tuple[Batch, Batch, B
         normal = xp.where(overflows | overflows[:, None], 0, normal)
         slope = xp.where(overflows, 0, slope)
     if goal.linear is None:
-        return trial, fun, normal, slope
+        return trial, fun, normal, slope, fun < 0
     # Lanes seldom differ in which variables are linear, so the others are left out of the system.
-    some = np.flatnonzero(goal.linear.any(axis=1)) if xp is np else np.arange(len(trial))
-    x, lower, upper, linear = (a[some] for a in (trial, goal.lower, goal.upper, goal.linear))
-    best = _within_bounds(normal[some][:, some], slope[some], 0, x, lower, upper, ~linear)
+    mask, rate, partner = goal.linear
+    some = np.flatnonzero(mask.any(axis=1)) if xp is np else np.arange(len(trial))
+    lower, upper, has_phases = goal.lower, goal.upper, may_hold(rate > 0)
+    if has_phases:
+        turning, largest = xp.take_along_axis(rate, partner, 0), xp.maximum(abs(lower), abs(upper))
+        lower, upper = batches.choose(turning > 0, (-largest, largest), (lower, upper))
+    x, lower, upper, mask = (a[some] for a in (trial, lower, upper, mask))
+    best = _within_bounds(normal[some][:, some], slope[some], 0, x, lower, upper, ~mask)
     change = (normal[some] * (best - x)[:, None]).sum(axis=0)
     fall = -((best - x) * (2 * slope[some] + change[some])).sum(axis=0)
+    moved, useful, stale = (
+        batches.put(trial.T + 0, some, best.T).T,
+        (fall > 0) & (fun < np.inf),
+        fun < 0,
+    )
+    if has_phases:
+        across = trial * turning * xp.take_along_axis(moved - trial, partner, 0)
+        sign = xp.where((goal.upper > 0) & ((goal.lower >= 0) | (moved >= 0)), 1, -1).astype(
+            x.dtype
+        )
+        angle = xp.take_along_axis(xp.arctan2(sign * across, sign * moved), partner, 0)
+        moved = xp.where(turning > 0, sign * xp.hypot(moved, across), moved)
+        moved = xp.where(rate > 0, trial + angle / rate, moved)
+        useful &= ((goal.lower <= moved) & (moved <= goal.upper)).all(axis=0)
+        stale = useful & ((rate > 0) & (abs(angle) > _STALE_ANGLE)).any(axis=0)
     # A fall that takes nearly all of the value leaves only rounding.
-    useful = (fall > 0) & (fun < np.inf)
-    moved = batches.put(trial.T + 0, some, xp.where(useful, best, x).T).T
     left = xp.maximum(fun - fall, float(np.finfo(fun.dtype).eps) ** 0.75 * fun)
-    return moved, xp.where(useful, left, fun), normal, xp.where(useful, slope + change, slope)
+    moved, left, slope = batches.choose(useful, (moved, left, slope + change), (trial, fun, slope))
+    return moved, left, normal, slope, stale
 
 
 def _stepped(state: State, goal: Goal) -> tuple[Batch, Batch, Batch]:
@@ -139,7 +165,7 @@ def _stepped(state: State, goal: Goal) -> tuple[Batch, Batch, Batch]:
     xp, x = space_of(state.x), state.x
     damping = state.units * (state.damping * state.fun)
     if goal.linear is not None:
-        damping = xp.where(goal.linear, 0, damping)
+        damping = xp.where(goal.linear.mask, 0, damping)
     trial = _within_bounds(state.normal, state.slope, damping, x, goal.lower, goal.upper, False)
     step = trial - x
     change = (state.normal * step[:, None]).sum(axis=0)

@@ -12,7 +12,7 @@ from jswarm.algorithm.verification import Verification, Verifier
 from jswarm.core.batches import Batch
 from jswarm.core.constraints import Limits
 from jswarm.core.problem import ProblemSpec
-from jswarm.local.lock_step.interface import Stepper
+from jswarm.local.lock_step.interface import Linear, Stepper
 from jswarm.local.lock_step.marquardt import Marquardt
 from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.tally import Tally
@@ -112,7 +112,7 @@ class Posed(NamedTuple):
     target: Batch
     budget: Batch
     agreement: Batch  # at which the run ends, or 0 if none ends it
-    linear: Batch | None  # (d,), for a fit whose structure is known
+    linear: Linear | None  # for a fit whose structure is known
     components: Batch  # their number, or 0
     moves: Batch  # in a round: one for each of several components, and for each exchange
 

@@ -20,7 +20,7 @@ _RUGGED = E("RUG", 4)
 _CLOSE = E("CLOSE", 1.0)
 _MAX_GENERATIONS = E("G", 32)
 _MAX_FAILURES = 1000
-_FAINT = 25
+_FAINT, _FAINT_COMPONENT = 12, 10
 _FV, _FM, _FMP, _FVP = E("FV", 2), E("FM", 1), E("FMP", 6), E("FVP", 4)
 
 
@@ -105,7 +105,9 @@ def _is_faint(settings: Settings, state: State) -> Batch:
     """Whether a fit explains no more of its data than a search through noise would."""
     leader, spec = state.leader, settings.spec
     spare = spec.n_residuals - spec.size
-    return ~leader.patterned & (state.baseline - leader.fun < _FAINT / max(spare, 1) * leader.fun)
+    chance = (_FAINT + _FAINT_COMPONENT * state.posed.components) / max(spare, 1) * leader.fun
+    searched = (state.tries >= 2) | (leader.moves > 0)
+    return searched & ~leader.patterned & (state.baseline - leader.fun < chance)
 
 
 def status(settings: Settings, state: State) -> Batch:
@@ -124,7 +126,7 @@ def status(settings: Settings, state: State) -> Batch:
         (on_target, reached),
         (halt == Status.STOPPED, halt),
         ((total.nfev > 0) & (box.lower == box.upper).all(axis=0), Status.ALL_FIXED),
-        (may_stop & _is_faint(settings, state) & (state.tries >= 4), Status.NO_IMPROVEMENT),
+        (may_stop & _is_faint(settings, state), Status.NO_IMPROVEMENT),
         (_is_settled(settings, state), Status.CONVERGED),
         (
             all_failed & (total.n_failed >= (1 if settings.fits else 2) * _MAX_FAILURES),
