@@ -9,54 +9,69 @@ from scipy.optimize import differential_evolution
 
 import jswarm
 
-BOUNDS = [(-5, 5)] * 10
 BUDGET = 15_000
-SHIFT = np.linspace(-3, 4, 10)
-calls = 0
+TURNS = 5
 
 
-def trivial(x):
-    global calls
-    calls += 1
-    offset = x - SHIFT
-    return offset @ offset
+def bowl(z):
+    return z @ z
 
 
-def bare(seed):
+def ripples(z):
+    return z @ z + 10 * (1 - np.cos(2 * np.pi * z)).sum()
+
+
+class Counted:
+    def __init__(self, shape, size):
+        self.shape, self.shift, self.calls = shape, np.linspace(-3, 4, size), 0
+        self.bounds = [(-5, 5)] * size
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.shape(x - self.shift)
+
+
+def bare(fun, seed):
     for _ in range(BUDGET):
-        trivial(SHIFT)
+        fun(fun.shift)
 
 
-def scipy_de(seed):
-    differential_evolution(
-        trivial, BOUNDS, maxiter=BUDGET // 150 - 1, tol=0, polish=False, rng=seed
-    )
+def scipy_de(fun, seed):
+    generations = BUDGET // (15 * len(fun.bounds)) - 1
+    differential_evolution(fun, fun.bounds, maxiter=generations, tol=0, polish=False, rng=seed)
 
 
 def ours(method):
-    return lambda seed: jswarm.minimize(
-        trivial, BOUNDS, method=method, host=True, max_evals=BUDGET, seed=seed
+    return lambda fun, seed: jswarm.minimize(
+        fun, fun.bounds, method=method, host=True, max_evals=BUDGET, seed=seed
     )
 
 
-def microseconds(run, seed):
-    before = calls
-    return 1e6 * seconds(run, seed) / (calls - before)
+CONTENDERS = {
+    "SciPy `differential_evolution`": scipy_de,
+    "jswarm, `Swarm`": ours(jswarm.Swarm(spread_tolerance=0)),
+    "jswarm, `Auto`": ours("auto"),
+}
+CASES = (bowl, 10), (ripples, 10), (bowl, 3), (ripples, 2)
+
+
+def overheads(shape, size):
+    """In microseconds. The first turn compiles, and the best of the rest counts."""
+
+    def microseconds(run, seed):
+        fun = Counted(shape, size)
+        return 1e6 * seconds(run, fun, seed) / fun.calls
+
+    runs = bare, *CONTENDERS.values()
+    turns = [[microseconds(run, seed) for run in runs] for seed in range(TURNS)]
+    alone, *costs = np.min(turns[1:], axis=0)
+    return np.array(costs) - alone
 
 
 if __name__ == "__main__":
-    contenders = {
-        "the objective alone": bare,
-        "SciPy `differential_evolution`": scipy_de,
-        "jswarm, `Swarm`": ours(jswarm.Swarm(spread_tolerance=0)),
-        "jswarm, `Auto`": ours("auto"),
-    }
-    # The first turn compiles, and the best of the rest counts.
-    turns = [[microseconds(run, seed) for run in contenders.values()] for seed in range(3)]
-    alone, *costs = np.min(turns[1:], axis=0)
-    overheads = np.array(costs) - alone
-    rows = zip(list(contenders)[1:], overheads, overheads / overheads[0], strict=True)
-    table(
-        ["", "overhead an evaluation, microseconds", "ratio to SciPy"],
-        [[name, f"{overhead:.1f}", f"{ratio:.2f}"] for name, overhead, ratio in rows],
-    )
+    rows = []
+    for shape, size in CASES:
+        found = overheads(shape, size)
+        cells = (f"{overhead:.1f} ({overhead / found[0]:.2f})" for overhead in found)
+        rows.append([f"{shape.__name__}, d = {size}", *cells])
+    table(["microseconds an evaluation (ratio to SciPy)", *CONTENDERS], rows)

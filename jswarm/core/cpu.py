@@ -24,11 +24,18 @@ _QUICKER = (
     if jax.__version_info__ < (0, 11)
     else "xla_llvm_disable_expensive_passes"
 )
+# These keep a program's kernels in a chain, where they would otherwise hop between threads.
+_IN_TURN: dict[str, int | str] = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
 # A test fails if XLA no longer knows one of these.
-OPTIONS: dict[str, int] = {
+OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 0,
     _QUICKER: _QUICKER != "xla_cpu_use_fusion_emitters",
+    **_IN_TURN,
 }
 
 _in_lapack = threading.Lock()
@@ -90,13 +97,18 @@ def jit_unoptimized(function: Callable) -> Wrapped:
     return _jit(function, None, _QUICKER, "xla_backend_optimization_level")
 
 
+def jit_in_turn(function: Callable) -> Wrapped:
+    """`jax.jit` for too little arithmetic to share among threads: a quarter less for each call."""
+    return _jit(function, None, _QUICKER, *_IN_TURN)
+
+
 def _jit(function: Callable, donate_argnums: int | None, *names: str) -> Wrapped:
     options = {name: OPTIONS[name] for name in names if in_use() and _is_known(name, OPTIONS[name])}
     return jax.jit(function, donate_argnums=donate_argnums, compiler_options=options or None)
 
 
 @functools.cache
-def _is_known(name: str, value: int) -> bool:
+def _is_known(name: str, value: int | str) -> bool:
     """XLA's options come and go between releases."""
     try:
         jax.jit(lambda: (), compiler_options={name: value}).lower().compile()

@@ -95,11 +95,10 @@ class Kernels:
         self.report = jit(report)
         self.brief_report = jit(functools.partial(report, brief=True))
         # The later phases are the global searches, which do more arithmetic, and for longer.
+        later: Callable[[Callable], Wrapped] = cpu.jit_in_turn if is_small else cpu.jit_quickly
         usual = driver.usual_phases
         self.steps = {
-            index: StepKernels(
-                driver, step, jit if driver.phase_of_step[index] < usual else cpu.jit_quickly
-            )
+            index: StepKernels(driver, step, jit if driver.phase_of_step[index] < usual else later)
             for index, step in enumerate(driver.steps)
             if isinstance(step, Stage | Transition)
         }

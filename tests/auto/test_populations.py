@@ -79,14 +79,14 @@ def test_cma_s_rates_are_those_of_hansen_s_tutorial():
 @pytest.mark.parametrize("count", [16, 9])
 def test_lshade_shrinks_to_one_batch_never_loses_ground_and_crosses_ripples(count):
     (spec, problem, box), steps = posed(4), 16_000 // count
-    lshade = LSHADE(spec, 16)
+    lshade = LSHADE(spec, 16, 16)
 
     def step(population, number):
         trials = lshade.ask(problem, random.fold(problem.key, number), box, population)
         scores = Scores(
             jnp.where(np.arange(16) < count, ripples(trials.points.T), np.inf), None, None
         )
-        population = lshade.tell(box, population, trials, scores, count, (number + 1) / steps)
+        population = lshade.tell(population, trials, scores, count, (number + 1) / steps)
         return population, (population.size, population.scores.fun[0], abs(trials.points).max())
 
     run = jax.jit(lambda first: jax.lax.scan(step, first, jnp.arange(steps)))

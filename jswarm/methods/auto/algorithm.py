@@ -46,7 +46,6 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         particles = admit(spec, problem, widened(starts, count))
         nowhere = ranking.unranked(particles[:, 0], constrained)
         schedule = self.stages.scheduler.first(problem)
-        missing = 1 if self.stages.batching.shared else schedule.length.astype(jnp.int32)
         box = sampling_box_around(problem, nowhere.x, zero)
         return State(
             step=jnp.int32(Step.SAMPLE),
@@ -60,9 +59,7 @@ class AutoAlgorithm(Algorithm[State, Settings]):
             placed=jnp.arange(count) < spec.n_starts,
             any_placed=jnp.asarray(spec.n_starts > 0),
             typical_violations=jnp.ones(spec.n_constraints, spec.dtype),
-            samples=first_samples(
-                box, ranking.unranked(widened(particles, lanes), constrained), missing
-            ),
+            samples=first_samples(box, ranking.unranked(widened(particles, lanes), constrained)),
             found=nowhere,
             waiting=Start(nowhere, jnp.int32(Origin.NONE)),
             origins=jnp.full(lanes, Origin.NONE, jnp.int32),
@@ -136,6 +133,9 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         numbers = (d + m + 1) * points + 3 * adaptation.capacity + 2 * d * d * adaptation.dense
         lanes = self.stages.batching.lanes
         return numbers + lanes.needs.footprint(lanes.count), f"searches in {d:,} variables"
+
+    def for_host(self) -> "AutoAlgorithm":
+        return dataclasses.replace(self, stages=dataclasses.replace(self.stages, hosted=True))
 
     @property
     def spends_budget(self) -> bool:

@@ -25,8 +25,7 @@ class Consensus(NamedTuple):
     descent_votes: Array
     population_votes: Array
     rivals: Array  # the other minima that are listed
-    disputed: Array  # whether an independent search has ended elsewhere
-    dipped: Array  # whether a probe has shown a second basin
+    disputed: Array  # whether an independent search has ended elsewhere, or a probe found a dip
     surveyed: Array  # whether a population has run its course
     rays: Array  # probed so far, from the leader
     flat: Array  # whether a ray found the leader's value far from it
@@ -40,23 +39,19 @@ class Consensus(NamedTuple):
 def no_consensus(nowhere: Ranked) -> Consensus:
     zero, no = jnp.int32(0), jnp.asarray(False)
     resolution = Resolution(jnp.zeros_like(nowhere.fun), nowhere.x, nowhere.x)
-    return Consensus(nowhere, resolution, no, zero, zero, zero, no, no, no, zero, no, nowhere.fun)
+    return Consensus(nowhere, resolution, no, zero, zero, zero, no, no, zero, no, nowhere.fun)
 
 
 def agreement(consensus: Consensus) -> Array:
     """The support for the leader, in populations.
 
-    Votes count double while nothing has shown a second basin, and a third more while only a probe
-    has. Once they are disputed, each other minimum cancels one.
+    Votes count double while nothing has shown a second basin. Once they are disputed, each other
+    minimum cancels one.
     """
     votes, doubt = consensus.votes, jnp.minimum(consensus.rivals, _MOST_DOUBT)
-    undisputed = jnp.where(consensus.dipped, 4 * votes // 3, 2 * votes)
-    votes = jnp.where(consensus.disputed, votes - doubt, undisputed)
-    return jnp.where(awaits_population(consensus), 0, jnp.maximum(votes, 0) // POPULATION_VOTES)
-
-
-def awaits_population(consensus: Consensus) -> Array:
-    return (consensus.flat | (consensus.rivals >= _RUGGED)) & ~consensus.surveyed
+    votes = jnp.where(consensus.disputed, votes - doubt, 2 * votes)
+    awaits_population = (consensus.flat | (consensus.rivals >= _RUGGED)) & ~consensus.surveyed
+    return jnp.where(awaits_population, 0, jnp.maximum(votes, 0) // POPULATION_VOTES)
 
 
 def is_feasible(point: Ranked) -> Array:

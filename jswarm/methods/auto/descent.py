@@ -117,7 +117,7 @@ class Descents:
         chosen = polishes | takes | sampled
 
         def begin(point: Ranked, origin: Array, old: Lane, chosen: Array) -> Lane:
-            new = self._begin(problem, point, origin, state.consensus.small)
+            new = self._begin(problem, point, origin)
             return ranking.choose(chosen, new, old)
 
         spent = ranking.unranked(samples.best.x, self.spec.n_constraints > 0)
@@ -130,7 +130,9 @@ class Descents:
             ),
             samples=samples._replace(
                 best=ranking.choose(sampled, spent, samples.best),
-                missing=jnp.where(sampled, _SHARED_SAMPLE, samples.missing),
+                missing=jnp.where(
+                    sampled, _SHARED_SAMPLE if self.lanes.eager else 1, samples.missing
+                ),
                 number=samples.number + sampled * jnp.int32(count | 1),
             ),
         )
@@ -171,15 +173,12 @@ class Descents:
 
         near_agreement = _SEARCHES_PER_VOTE * after.votes >= searches
         near_agreement &= stopping.agreement_needed(problem) > 0
-        pay = near_agreement | consensus.few_basins(listed, after) | after.small
-        # More votes are of no use to a run that waits for a population.
-        pay &= ~(consensus.awaits_population(after) & (after.descent_votes >= 3 * POPULATION_VOTES))
         idle = jnp.where(descended, 0, state.schedule.idle + 1)
         state = state._replace(
             schedule=state.schedule._replace(
                 idle=jnp.where(sampled, idle, state.schedule.idle),
                 improved=state.schedule.improved | record,
-                descents_pay=pay,
+                descents_pay=near_agreement | consensus.few_basins(listed, after),
             ),
             searches=searches,
             origins=jnp.where(this, jnp.int32(Origin.NONE), state.origins),
@@ -206,15 +205,15 @@ class Descents:
         sure &= 4 * state.searches >= 3 * self.lanes.count
         return sure & ~consensus.beats(best, state.consensus.leader, state.consensus.resolution)
 
-    def _begin(self, problem: ProblemData, point: Ranked, origin: Array, small: Array) -> Lane:
+    def _begin(self, problem: ProblemData, point: Ranked, origin: Array) -> Lane:
         """A lane whose steps are in proportion to the box, or else to the point's own values."""
         spec, x = self.spec, point.x
-        local = small | is_any(origin, Origin.SMALL, Origin.ZOOMED, Origin.POLISH)
+        local = is_any(origin, Origin.SMALL, Origin.ZOOMED, Origin.POLISH)
         local |= (origin == Origin.GIVEN) & magnitudes.is_small(spec, problem, x)
         # Sizes that differ by chance condition so many variables too badly to learn.
-        local &= (origin != Origin.UNIFORM) & (spec.size <= _MOST_SCALED_LOCALLY)
+        local &= spec.size <= _MOST_SCALED_LOCALLY
         scale = jnp.where(local, magnitudes.size_at(spec, problem, x), typical_range(problem, x))
-        balances = local & is_any(origin, *SAMPLES, Origin.GIVEN)
+        balances = local & (origin != Origin.POLISH)
         return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
 
     def _arrived(self, state: State, lanes: Lane) -> Array:

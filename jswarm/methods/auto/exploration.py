@@ -45,6 +45,7 @@ class Exploration:
     evolution: LSHADE
     adaptation: CMAES
     line_size: int
+    roomy: bool  # whether a batch may have room for more than the rest of a generation
 
     def part(self, *steps: Step) -> Part:
         """The search of one step; or whichever of several is under way, if any, in one shape."""
@@ -93,9 +94,7 @@ class Exploration:
         box = magnitudes.box_around(self.spec, problem, best.x, state.searches, zoomed)
         state = state._replace(sampling_box=box)
         # The first generation overwrites the large arrays, so they need not be touched.
-        population = self.evolution.begin(schedule.length)._replace(
-            members=old.population.members, archive=old.population.archive
-        )
+        population = self.evolution.begin(schedule.length)._replace(members=old.population.members)
         strategy = self._strategy(problem, best, state)._replace(
             offspring=old.strategy.offspring, places=old.strategy.places
         )
@@ -140,16 +139,17 @@ class Exploration:
         state = run.state
         key = _key(problem, state)
         trials = self.evolution.ask(problem, key, state.sampling_box, state.explorers.population)
+        population = state.explorers.population
+        wanted = self._wanted(self.evolution.batch, population.size - population.cursor)
         # The population keeps integers unrounded, or their differences would soon all be zero.
-        return Request(trials.points, np.ones(self.evolution.batch, bool), memo=trials)
+        return Request(trials.points, wanted, memo=trials)
 
     def _tell_trials(
         self, problem: ProblemData, run: RunState[State], request: Request, values: Evaluation
     ) -> tuple[Explorers, Array]:
-        state, progress = run.state, self._progress(run, request)
+        state, progress = run.state, self._progress(run, values)
         scores = epsilon_ranking.score(problem, state.typical_violations, values)
         population = self.evolution.tell(
-            state.sampling_box,
             state.explorers.population,
             request.memo,
             scores,
@@ -160,8 +160,9 @@ class Exploration:
         return state.explorers._replace(population=population), ended
 
     def _ask_offspring(self, problem: ProblemData, run: RunState[State]) -> Request:
-        points = self.adaptation.ask(problem, run.state.sampling_box, run.state.explorers.strategy)
-        return Request(points, np.ones(self.adaptation.batch, bool))
+        strategy = run.state.explorers.strategy
+        points = self.adaptation.ask(problem, run.state.sampling_box, strategy)
+        return Request(points, self._wanted(self.adaptation.batch, strategy.size - strategy.drawn))
 
     def _tell_offspring(
         self, problem: ProblemData, run: RunState[State], request: Request, values: Evaluation
@@ -174,12 +175,18 @@ class Exploration:
         # Refining starts at the leader, and trails it until it has learned the valley's shape.
         races = consensus.is_feasible(leader) & (state.schedule.kind == Kind.RESTART)
         ended = self.adaptation.finished(strategy, jnp.where(races, leader.fun, jnp.inf))
-        ended |= self._progress(run, request) >= 1
+        ended |= self._progress(run, values) >= 1
         return state.explorers._replace(strategy=strategy), ended
 
-    def _progress(self, run: RunState[State], request: Request) -> Array:
+    def _wanted(self, batch: int, rest: Array) -> Array | np.ndarray:
+        return np.arange(batch) < rest if self.roomy else np.ones(batch, bool)
+
+    def _progress(self, run: RunState[State], values: Evaluation) -> Array:
         """The share of its allowance that the search has spent, with this batch."""
-        now, schedule = self.scheduler.clock(run.stats) + len(request.mask), run.state.schedule
+        now, schedule = (
+            self.scheduler.clock(run.stats) + arrays.count(values.mask),
+            run.state.schedule,
+        )
         return (now - schedule.start) / schedule.length
 
     def _noted(

@@ -1,8 +1,7 @@
 """Success-history differential evolution with a shrinking population.
 
-This is L-SHADE (Tanabe and Fukunaga, 2014) on batches of one size: each batch challenges the next
-few members, and the population shrinks until it is a single batch. Members are kept in order,
-best first.
+This is L-SHADE (Tanabe and Fukunaga, 2014) without its archive, on batches of one size: each batch
+challenges the next few members, or all of them. Members are kept in order, best first.
 """
 
 import dataclasses
@@ -29,13 +28,12 @@ _FIRST_SLACK, _SLACK_ENDS = 0.3, 0.8
 class Population(NamedTuple):
     members: Array  # (d, capacity)
     scores: Scores
-    archive: Array  # (d, capacity), the last parent to lose each place
     first_size: Array
     size: Array
     cursor: Array  # the next member to be challenged
     generation: Array
     history: Array  # (2, _HISTORY), successful means of the step factor and the crossover rate
-    successes: Array  # (2, 2), this generation's weighted sums of those rates and their squares
+    successes: Array  # (2, 2), this generation's sums of those rates and their squares
 
 
 class Trials(NamedTuple):
@@ -43,7 +41,7 @@ class Trials(NamedTuple):
     rates: Array  # (2, batch)
 
 
-def usual_batch(variables: int) -> int:
+def usual_size(variables: int) -> int:
     return 16 if variables <= 32 else 32
 
 
@@ -51,21 +49,21 @@ def usual_batch(variables: int) -> int:
 class LSHADE:
     spec: ProblemSpec
     batch: int
+    least: int  # members, at the end
 
     @property
     def capacity(self) -> int:
-        return max(usual_batch(self.spec.size) * min(max(self.spec.size, 3), 8), 2 * self.batch)
+        return max(usual_size(self.spec.size) * min(max(self.spec.size, 3), 8), 2 * self.least)
 
     def begin(self, evaluations: Array) -> Population:
         """A population yet to be drawn, of a size that can converge within `evaluations`."""
         d, dtype = self.spec.size, self.spec.dtype
-        batches = (evaluations / (_EVALUATIONS_PER_MEMBER * self.batch)).astype(jnp.int32)
-        size = jnp.clip(self.batch * batches, 2 * self.batch, self.capacity)
+        multiple = (evaluations / (_EVALUATIONS_PER_MEMBER * self.least)).astype(jnp.int32)
+        size = jnp.clip(self.least * multiple, 2 * self.least, self.capacity)
         members = jnp.zeros((d, self.capacity), dtype)
         return Population(
             members=members,
             scores=epsilon_ranking.unscored(self.capacity, members, self.spec.n_constraints > 0),
-            archive=members,
             first_size=size,
             size=size,
             cursor=jnp.int32(0),
@@ -77,10 +75,10 @@ class LSHADE:
     def ask(
         self, problem: ProblemData, key: Array, sampling_box: SamplingBox, population: Population
     ) -> Trials:
-        """Trials by current-to-pbest/1 with an archive, and binomial crossover."""
+        """Trials by current-to-pbest/1, and binomial crossover."""
         d, dtype, size = self.spec.size, self.spec.dtype, population.size
-        slot, elite, first, second, archived, forced, share = random.uniform(
-            key, Stream.CHOICE, (7, self.batch), dtype
+        slot, elite, first, second, forced, share = random.uniform(
+            key, Stream.CHOICE, (6, self.batch), dtype
         )
         rates = self._rates(key, columns(population.history, _below(slot, _HISTORY)), share)
 
@@ -91,7 +89,6 @@ class LSHADE:
         parent, best, head, tail = (
             columns(population.members, index) for index in (target, elite, first, second)
         )
-        tail = jnp.where(archived[None] < 0.5, columns(population.archive, second), tail)
         mutant = parent + rates[:1] * (best - parent + head - tail)
 
         lower, upper = problem.lower[:, None], problem.upper[:, None]
@@ -104,7 +101,6 @@ class LSHADE:
 
     def tell(
         self,
-        sampling_box: SamplingBox,
         population: Population,
         trials: Trials,
         scores: Scores,
@@ -122,14 +118,9 @@ class LSHADE:
         replaced = challenged & ~ranking.precedes(old, new)
         improved = challenged & ranking.precedes(new, old) & ~founding
 
-        # Weighting a success by the length of its step (Viktorin et al., 2019) needs no units of f.
-        unit = jnp.where(sampling_box.width > 0, sampling_box.width, 1)[:, None]
-        length = jnp.linalg.norm((trials.points - population.members) / unit, axis=0)
-        weighted = jnp.where(improved & (length < jnp.inf), length, 0)[None] * trials.rates
+        weighted = jnp.where(improved[None], trials.rates, 0)
         sums = jnp.stack([weighted.sum(axis=1), (weighted * trials.rates).sum(axis=1)])
 
-        losers = jnp.where(founding, trials.points, population.members)
-        archive = ranking.choose(improved | (founding & challenged), losers, population.archive)
         kept = ranking.choose(
             replaced, (trials.points, scores), (population.members, population.scores)
         )
@@ -139,7 +130,6 @@ class LSHADE:
         population = population._replace(
             members=members,
             scores=scores,
-            archive=archive,
             cursor=population.cursor + count,
             successes=population.successes + sums,
         )
@@ -167,8 +157,8 @@ class LSHADE:
         sums, squares = population.successes
         slot = jnp.arange(_HISTORY) == population.generation % _HISTORY
         lehmer_mean = squares / jnp.where(sums > 0, sums, 1)
-        surplus = (population.first_size - self.batch).astype(progress.dtype)
-        size = self.batch + jnp.round(surplus * jnp.maximum(1 - progress, 0)).astype(jnp.int32)
+        surplus = (population.first_size - self.least).astype(progress.dtype)
+        size = self.least + jnp.round(surplus * jnp.maximum(1 - progress, 0)).astype(jnp.int32)
         return population._replace(
             size=size,
             cursor=(population.cursor - population.size) % size,

@@ -17,13 +17,6 @@ _TINY, _SMALL = 1e-3, 2e-2
 _SIZE, _ZOOM = 10, 4
 
 
-def spans_decades(spec: ProblemSpec, box: SamplingBox) -> Array:
-    """Which variables have magnitudes of many orders in the box."""
-    lower, upper = box.lower, box.lower + box.width
-    nearest = jnp.maximum(jnp.maximum(lower, -upper), np.where(spec.integer_mask, 1, 0))
-    return (box.width > _DECADES * nearest) & ~spec.log_mask
-
-
 def size_at(spec: ProblemSpec, problem: ProblemData, x: Array) -> Array:
     """A positive scale for each variable: a few times its magnitude, and at most its range."""
     widest = typical_range(problem, x)
@@ -51,22 +44,17 @@ def box_around(
     return SamplingBox(lower, width)
 
 
-def shrunk(
-    spec: ProblemSpec, box: SamplingBox, points: Array, decades: Array, common: np.ndarray
-) -> Array:
-    """Uniform (d, n) points drawn towards zero, by up to so many `decades`.
-
-    Magnitudes become log-uniform, or where `common`, all shrink by the whole factor.
-    """
+def shrunk(spec: ProblemSpec, box: SamplingBox, points: Array, decades: Array) -> Array:
+    """Uniform (d, n) points with their magnitudes made log-uniform over so many `decades`."""
     lower, upper = box.lower[:, None], (box.lower + box.width)[:, None]
     nearest = jnp.maximum(jnp.maximum(lower, -upper), 0)
     room = jnp.where(points > 0, upper, -lower) - nearest
     share = (jnp.abs(points) - nearest) / room
     deepest = jnp.log(nearest / jnp.maximum(upper, -lower))
     depth = jnp.maximum(-math.log(10) * decades, deepest)
-    factor = jnp.exp(depth * jnp.where(common, 1, 1 - share))
-    magnitude = jnp.where(common, nearest + factor * share * room, factor * (nearest + room))
-    moves = spans_decades(spec, box)[:, None] & (decades > 0) & (room > 0)
+    magnitude = jnp.exp(depth * (1 - share)) * (nearest + room)
+    least = jnp.maximum(nearest, np.where(spec.integer_mask, 1, 0)[:, None])
+    moves = (upper - lower > _DECADES * least) & ~spec.log_mask[:, None] & (room > 0)
     return jnp.where(moves, jnp.where(points > 0, magnitude, -magnitude), points)
 
 

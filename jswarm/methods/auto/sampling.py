@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jswarm.algorithm import random, ranking
 from jswarm.algorithm.ranking import Ranked
@@ -35,23 +34,12 @@ _LEAST_DECADES, _MOST_DECADES = 1, 10
 _FAR = 1000  # times the magnitude at the best point
 
 
-def first_samples(box: SamplingBox, nowhere: Ranked, missing: ArrayLike) -> Samples:
+def first_samples(box: SamplingBox, nowhere: Ranked) -> Samples:
     """Those of a run that has just begun, for as many lanes as there are points `nowhere`."""
     number = np.arange(len(nowhere.fun), dtype=np.int32)
     boxes = jax.tree.map(lambda leaf: jnp.tile(leaf[None], (len(number), 1)), box)
     kind = jnp.asarray(_TURNS[0, number % _TURNS.shape[1]])
-    return Samples(
-        nowhere, jnp.full(len(number), missing, jnp.int32), jnp.asarray(number), kind, boxes
-    )
-
-
-def _small(spec: ProblemSpec, box: SamplingBox, points: Array, shares: Array) -> Array:
-    """Points of three sorts in turn: small in all variables, in half of them, or by one factor."""
-    sort = np.arange(points.shape[1])[None] % 3
-    decades = _LEAST_DECADES + (_MOST_DECADES - _LEAST_DECADES) * shares[-1:] ** 2
-    heads = (shares[:-1] * 2**12).astype(jnp.int32) & 1 == 1
-    decades = jnp.where((sort == 1) & heads, 0, decades)
-    return magnitudes.shrunk(spec, box, points, decades, sort == 2)
+    return Samples(nowhere, jnp.ones(len(number), jnp.int32), jnp.asarray(number), kind, boxes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,15 +74,6 @@ class Sampling:
         probed = self._tell_probe(problem, run.state, ranked, values.mask)
         return either(run.state.probing, probed, self._tell_sample(run.state, ranked, values))
 
-    def begin(self, state: State) -> State:
-        """Give a sample the length that the schedule allows it, where searches take turns."""
-        if self.batching.shared:
-            return state
-        samples, schedule = state.samples, state.schedule
-        length = schedule.length.astype(jnp.int32)
-        missing = jnp.where(schedule.kind == Kind.SAMPLE, length, samples.missing)
-        return state._replace(samples=samples._replace(missing=missing))
-
     def aimed(self, problem: ProblemData, best: Array, state: State) -> State:
         """Choose the kind and the box of each lane's sample, given the `best` point."""
         samples, consensus, schedule = state.samples, state.consensus, state.schedule
@@ -123,14 +102,17 @@ class Sampling:
 
         def draw(shares: Array, kind: Array, box: SamplingBox) -> Array:
             points = box.at(shares[:-1])
+            decades = _LEAST_DECADES + (_MOST_DECADES - _LEAST_DECADES) * shares[-1:] ** 2
             return lax.cond(
-                kind == Origin.SMALL, lambda: _small(spec, box, points, shares), lambda: points
+                kind == Origin.SMALL,
+                lambda: magnitudes.shrunk(spec, box, points, decades),
+                lambda: points,
             )
 
         points = each_lane(count, draw, jnp.moveaxis(shares, 2, 0), samples.kind, samples.box)
         points = jnp.moveaxis(points, 0, 2)
         row = jnp.arange(self.rows)[:, None]
-        wanted = row < samples.missing[None]
+        wanted = row < state.schedule.length
         if self.batching.shared:
             free = (state.origins == Origin.NONE) & (samples.missing > 0)
             free &= self.scheduler.wants_descents(problem, run.stats, state.schedule)
@@ -155,12 +137,11 @@ class Sampling:
         first = (schedule.kind == Kind.SAMPLE) & (schedule.rounds + schedule.repeats == 0)
         updates = first if self.batching.shared else uniform.any()
         missing = samples.missing - drawn
-        complete = self.batching.shared | (missing <= 0).all()
         return state._replace(
             samples=samples._replace(
                 best=ranking.choose(better, best, samples.best), missing=missing
             ),
-            ended=state.ended | ((schedule.kind == Kind.SAMPLE) & complete),
+            ended=state.ended | (schedule.kind == Kind.SAMPLE),
             typical_violations=jnp.where(updates, typical, state.typical_violations),
             consensus=consensus._replace(
                 reference=jnp.where(reference < jnp.inf, reference, consensus.reference)
@@ -187,7 +168,7 @@ class Sampling:
         consensus = consensus._replace(
             rays=consensus.rays + self._rays,
             flat=consensus.flat | flat,
-            dipped=consensus.dipped | dipped,
+            disputed=consensus.disputed | dipped,
         )
         return state._replace(
             consensus=consensus,

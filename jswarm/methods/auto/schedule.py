@@ -25,8 +25,6 @@ _BATCHES_IN_ROUND, _BATCHES_OF_DESCENTS = 400, 60
 _SAMPLES_IN_BUDGET = 6
 _LARGEST_CAP = 1_000_000
 _LEAST_SAMPLING, _MOST_SAMPLING = 500, 0.5  # in evaluations, and as a share of a round
-# A step of a descent, with its exact gradient, takes at least as long as so many sampled points.
-_STEP_IN_SAMPLES = 4
 # Descents that go nowhere this often in a row mean that slopes are of no use.
 _MAX_IDLE = 4
 # Evolution gains nothing in fewer evaluations than these for each variable, up to a limit.
@@ -90,7 +88,7 @@ class Scheduler:
     def first(self, problem: ProblemData, stats: RunStats | None = None) -> Schedule:
         """The beginning of a run, or of what is left of it after `stats`."""
         zero, now, no = jnp.int32(0), jnp.zeros((), self.spec.dtype), jnp.asarray(False)
-        left, length = self._budget(problem), self._usual_sample(problem)
+        left, length = self._budget(problem), self._sample_length(problem)
         if stats is not None:
             now, left = self.clock(stats), left - stats.nfev
         whole = self._round_length(zero, left.astype(self.spec.dtype))
@@ -104,10 +102,8 @@ class Scheduler:
         share = jnp.where(schedule.descents_pay, _MOST_SAMPLING, usual)
         return (spent < jnp.maximum(share * whole, least)) & (schedule.idle < _MAX_IDLE)
 
-    def following(
-        self, problem: ProblemData, stats: RunStats, schedule: Schedule, confirmed: Array
-    ) -> Schedule:
-        """The next search. The leader is `confirmed` if several searches have ended there."""
+    def following(self, problem: ProblemData, stats: RunStats, schedule: Schedule) -> Schedule:
+        """The next search."""
         d, dtype, last, now = self.spec.size, self.spec.dtype, schedule.kind, self.clock(stats)
         whole, spent = schedule.round_length, now - schedule.round_start
         reserve = jnp.minimum(_RESERVE * whole, _LIMIT_OF_RESERVE * d)
@@ -120,7 +116,7 @@ class Scheduler:
         line = max(scan.POINTS, self.shared_batch)
         scans = (last == Kind.SAMPLE) | ((last == Kind.SCAN) & schedule.improved)
         scans &= passes * (len(scan.SPANS) * d * line) <= allowed.scan
-        refines = is_any(last, Kind.SAMPLE, Kind.SCAN) & ~confirmed & (allowed.refine > 0)
+        refines = is_any(last, Kind.SAMPLE, Kind.SCAN) & (allowed.refine > 0)
         evolves = ~is_any(last, Kind.EVOLVE, Kind.RESTART) & (allowed.evolve >= least_evolution)
         # The first that is wanted comes next, and if none is, the round is over.
         candidates = (
@@ -139,7 +135,6 @@ class Scheduler:
         # Skipped points are free, so the rest of the budget stretches as far as it has so far.
         stretch = (now + 1) / (stats.nfev.astype(dtype) + 1)
         remaining = (self._budget(problem) - stats.nfev).astype(dtype) * stretch
-        sample = self._sample_length(problem, schedule, now, remaining)
         return schedule._replace(
             kind=kind,
             repeats=jnp.where((kind == last) & ~over, schedule.repeats + 1, 0),
@@ -148,27 +143,16 @@ class Scheduler:
             round_start=jnp.where(over, now, schedule.round_start),
             round_length=jnp.where(over, self._round_length(schedule.rounds + 1, remaining), whole),
             start=now,
-            length=jnp.where(kind == Kind.SAMPLE, sample, length),
+            length=jnp.where(kind == Kind.SAMPLE, self._sample_length(problem), length),
             improved=jnp.asarray(False),
         )
 
     def _budget(self, problem: ProblemData) -> Array:
         return jnp.where(has_budget(problem), problem.max_evals, self.cap)
 
-    def _usual_sample(self, problem: ProblemData) -> Array:
+    def _sample_length(self, problem: ProblemData) -> Array:
         wanted = jnp.clip(problem.max_evals // _SAMPLES_IN_BUDGET, 1, SAMPLE_SIZE)
         return wanted.astype(self.spec.dtype)
-
-    def _sample_length(
-        self, problem: ProblemData, schedule: Schedule, now: Array, remaining: Array
-    ) -> Array:
-        """One batch, or two where a better start takes less time than the descent it saves."""
-        usual = self._usual_sample(problem)
-        if not self.spec.exact.gradient or self.spec.n_constraints:
-            return usual
-        descent = jnp.where(schedule.kind == Kind.SAMPLE, now - schedule.start - schedule.length, 0)
-        pays = (_STEP_IN_SAMPLES * descent > SAMPLE_SIZE) & (remaining > 2 * usual + descent / 2)
-        return jnp.where(pays, 2 * usual, usual)
 
     def _round_length(self, rounds: Array, remaining: Array) -> Array:
         first = max(_FIRST_ROUND * self.spec.size, _BATCHES_IN_ROUND * self.shared_batch)

@@ -37,6 +37,8 @@ Run = RunState[State]
 _EXPLORING = Step.SCAN, Step.EVOLVE, Step.ADAPT
 # Under constraints, so many spread points go with x0, to show how large the constraints are.
 _COMPANIONS = 8
+# On the host a step is dear and a masked point free, so a batch holds most generations whole.
+_ROOM_ON_HOST = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Stages:
     spec: ProblemSpec
     batching: Batching
     descends: bool
+    hosted: bool = False
 
     @functools.cached_property
     def scheduler(self) -> Scheduler:
@@ -65,10 +68,12 @@ class Stages:
     @functools.cached_property
     def exploration(self) -> Exploration:
         spec, shared = self.spec, self.batching.shared
-        usual = lshade.usual_batch(spec.size), cmaes.usual_size(spec.size), scan.POINTS
+        usual = lshade.usual_size(spec.size), cmaes.usual_size(spec.size), scan.POINTS
         trials, offspring, line = [self.batching.offered] * 3 if shared else usual
-        populations = lshade.LSHADE(spec, trials), cmaes.CMAES(spec, offspring, shared)
-        return Exploration(spec, self.scheduler, *populations, line)
+        room = _ROOM_ON_HOST if self.hosted and not shared else 1
+        evolution = lshade.LSHADE(spec, room * trials, trials)
+        adaptation = cmaes.CMAES(spec, room * offspring, shared)
+        return Exploration(spec, self.scheduler, evolution, adaptation, line, room > 1)
 
     @functools.cached_property
     def control(self) -> Control:

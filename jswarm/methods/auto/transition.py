@@ -51,12 +51,9 @@ class Control:
 
     def _following(self, problem: ProblemData, stats: RunStats, state: State) -> State:
         """Begin the next global search."""
-        # Descents also agree on a kink, which only a refinement gets to the bottom of.
-        confirmed = state.consensus.votes >= consensus.POPULATION_VOTES
-        confirmed &= stopping.agreement_needed(problem) > 0
-        schedule = self.sampling.scheduler.following(problem, stats, state.schedule, confirmed)
+        schedule = self.sampling.scheduler.following(problem, stats, state.schedule)
         state = state._replace(schedule=schedule, ended=jnp.asarray(False))
-        return self.exploration.begin(problem, stats.best, self.sampling.begin(state))
+        return self.exploration.begin(problem, stats.best, state)
 
     def _judged(self, problem: ProblemData, stats: RunStats, state: State) -> State:
         """Agreement counts once no descent in hand may overturn it, and the probe has been made."""
