@@ -1,13 +1,19 @@
-"""The sampler and the ranking against NumPy and SciPy, and central differences by hand."""
+"""The portfolio's parts: its sampler, ranking and differences, and how its steps fit."""
 
 import jax
 import numpy as np
 import pytest
 from scipy.stats import qmc
 
+import jswarm
 from jswarm.algorithm import random
+from jswarm.assembly.arguments import Arguments
+from jswarm.assembly.problem import assemble_hosted
 from jswarm.local import differences
 from jswarm.methods.auto import draws, epsilon_ranking
+from jswarm.methods.auto.codes import Origin
+from jswarm.methods.auto.descent import Descents
+from tests.support import ripples
 
 
 def test_samples_are_latin_hypercubes_as_even_as_scipy_s():
@@ -44,3 +50,35 @@ def test_central_differences_use_one_side_at_a_bound_or_a_wall():
     x = np.array([0.5, 0.0, 0.5, 0.5])
     forward, backward = np.array([3, 3, np.inf, 3]), np.array([1, 1, 1, -np.inf])
     np.testing.assert_array_equal(slopes(x, forward, backward), [2, 3, 1, 3])
+
+
+def test_descents_are_launched_by_one_traced_step(monkeypatch):
+    traces, launch = [], Descents.launch
+    monkeypatch.setattr(Descents, "launch", lambda *given: traces.append(1) or launch(*given))
+    jax.eval_shape(lambda: jswarm.minimize(ripples, [(-5, 5)] * 7, integrality=[1] + [0] * 6).fun)
+    assert len(traces) == 1
+
+
+def test_on_the_host_a_batch_holds_a_whole_generation():
+    solver, sizes = jswarm.Solver([(-5, 5)] * 4, max_evals=12_000, seed=0), []
+    while not solver.done:
+        points = solver.ask()
+        sizes.append(len(points))
+        solver.tell(((points - 1) ** 2).sum(axis=1))
+    # Evolution shrinks from 32 members to 16, and a restart has four times 12 offspring.
+    assert {*range(17, 33), 48} <= set(sizes)
+
+
+def test_a_run_inherits_traced_results_under_vmap():
+    driver, problem, _ = assemble_hosted(Arguments(sum, [(-5, 5)] * 2, 1, host=True), probes=False)
+
+    def inherited(fun):
+        posed, valid = driver.prepare(problem)
+        run = driver.begin(posed, valid)
+        best = run.stats.best._replace(x=np.ones(2), fun=fun)
+        run = run._replace(stats=run.stats._replace(best=best, nfev=np.int32(700)))
+        return driver.algorithm.inherit(posed, run, driver.report(posed, run))
+
+    state = jax.jit(jax.vmap(inherited))(np.array([3.0, np.inf]))
+    assert state.waiting.origin.tolist() == [Origin.GIVEN, Origin.NONE]
+    assert state.schedule.round_start.tolist() == [700, 700]

@@ -27,7 +27,8 @@ LARGEST_DENSE = 100
 _MAX_BATCHES = 32
 _LARGEST_UNROLLED = 2**15  # numbers in a generation
 _PATIENCE = 30  # generations without a better median, and more if they are small
-# A search seldom gains more than this many times the spread of its values.
+# A search seldom gains more than this many times the spread of its values. BBOB, d = 5: 0.882
+# and 0.876.
 _PROSPECT = 15
 _WIDEST = 0.5  # deviation, as a share of the window
 _SLACK = 1.0  # for equalities, in typical violations for each window's width of deviation
@@ -265,6 +266,7 @@ class CMAES:
         penalty = jnp.minimum(jnp.minimum(*limits), (1 - rank_one - rank_mu) / (d * rank_mu))
         path = (mass + 2) / (d + mass + 5)
         damping = 1 + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (d + 1)) - 1, 0) + path
+        # The negative weights. BBOB, d = 10: 0.833 and 0.821.
         return _Rates(good + penalty * bad, mass, path, damping, rank_one, rank_mu)
 
 

@@ -109,7 +109,10 @@ def rivals(minima: Minima) -> Array:
 
 
 def few_basins(minima: Minima, consensus: Consensus) -> Array:
-    """Whether there are minima of clearly different depths, yet searches have met one twice."""
+    """Whether there are minima of clearly different depths, yet searches have met one twice.
+
+    Descents then go on. BBOB, d = 10: 0.833 and 0.811.
+    """
     worst = jnp.where(minima.hits > 0, minima.fun, -jnp.inf).max()
     depth = jnp.abs(consensus.reference - consensus.leader.fun)
     return (minima.hits > 1).any() & (worst - consensus.leader.fun > _CLEARLY * depth)

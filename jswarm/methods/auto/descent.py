@@ -23,11 +23,13 @@ from jswarm.methods.auto.codes import SAMPLES, Origin, Step, is_any
 from jswarm.methods.auto.consensus import POPULATION_VOTES
 from jswarm.methods.auto.state import State
 
-# Descents are the quickest way to agreement while one in so many finds the best value.
+# Descents are the quickest way to agreement while one in so many finds the best value. BBOB
+# with no budget, d = 5: 14,500 evaluations and 21,000.
 _SEARCHES_PER_VOTE = 3
 # The points that a lane samples for its start, where searches share batches.
 _SHARED_SAMPLE = 16
 # A record gets a second descent if it ends where a variable's size is off its scale by this factor.
+# Careless: 836 and 868.
 _OFF_SCALE = 100
 
 _MOST_SCALED_LOCALLY = 100
@@ -70,12 +72,10 @@ class Descents:
         self, problem: ProblemData, run: RunState[State], request: Request, values: Evaluation
     ) -> State:
         state, eps = run.state, float(jnp.finfo(self.spec.dtype).eps)
-        leads = ranking.precedes(_bests(state), state.consensus.leader) | (
-            state.origins == Origin.POLISH
-        )
-        tolerance = jnp.where(leads, eps**0.75, minima.descent_tolerance(self.spec)).astype(
-            self.spec.dtype
-        )
+        leads = ranking.precedes(_bests(state), state.consensus.leader)
+        leads |= state.origins == Origin.POLISH
+        usual = minima.descent_tolerance(self.spec)
+        tolerance = jnp.where(leads, eps**0.75, usual).astype(self.spec.dtype)
         ranked = usual_rank(problem, run, request.points, values)
         lanes = self.lanes.tell(problem, state.lanes, self.active(state), tolerance, ranked, values)
         return state._replace(lanes=lanes._replace(done=lanes.done | self._arrived(state, lanes)))
@@ -117,10 +117,10 @@ class Descents:
         chosen = polishes | takes | sampled
 
         def begin(point: Ranked, origin: Array, old: Lane, chosen: Array) -> Lane:
-            new = self._begin(problem, point, origin)
-            return ranking.choose(chosen, new, old)
+            return ranking.choose(chosen, self._begin(problem, point, origin), old)
 
         spent = ranking.unranked(samples.best.x, self.spec.n_constraints > 0)
+        least = _SHARED_SAMPLE if self.lanes.eager else 1
         rows = points._replace(x=points.x.T)
         return state._replace(
             lanes=each_lane(count, begin, rows, origins, state.lanes, chosen),
@@ -130,9 +130,7 @@ class Descents:
             ),
             samples=samples._replace(
                 best=ranking.choose(sampled, spent, samples.best),
-                missing=jnp.where(
-                    sampled, _SHARED_SAMPLE if self.lanes.eager else 1, samples.missing
-                ),
+                missing=jnp.where(sampled, least, samples.missing),
                 number=samples.number + sampled * jnp.int32(count | 1),
             ),
         )
@@ -140,9 +138,9 @@ class Descents:
     def conclude(self, problem: ProblemData, stats: RunStats, state: State) -> tuple[State, Array]:
         """Count and free the first lane that has finished. Also say which lane is to polish."""
         spec, before = self.spec, state.consensus
-        index = jnp.argmax(self.finished(state))
-        this = (np.arange(self.lanes.count) == index) & self.finished(state)
-        index = index if self.lanes.count > 1 else 0
+        finished = self.finished(state)
+        index = jnp.argmax(finished) if self.lanes.count > 1 else 0
+        this = (np.arange(self.lanes.count) == index) & finished
         lane, origin = jax.tree.map(lambda leaf: leaf[index], (state.lanes, state.origins))
         outcome, feasible = lane.best, consensus.is_feasible(lane.best)
         converged = lane.minimizer.iterations < self.lanes.max_iterations
@@ -213,6 +211,7 @@ class Descents:
         # Sizes that differ by chance condition so many variables too badly to learn.
         local &= spec.size <= _MOST_SCALED_LOCALLY
         scale = jnp.where(local, magnitudes.size_at(spec, problem, x), typical_range(problem, x))
+        # Careless: 836 and 941.
         balances = local & (origin != Origin.POLISH)
         return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
 

@@ -25,11 +25,13 @@ _BATCHES_IN_ROUND, _BATCHES_OF_DESCENTS = 400, 60
 _SAMPLES_IN_BUDGET = 6
 _LARGEST_CAP = 1_000_000
 _LEAST_SAMPLING, _MOST_SAMPLING = 500, 0.5  # in evaluations, and as a share of a round
-# Descents that go nowhere this often in a row mean that slopes are of no use.
+# Descents that go nowhere this often in a row mean that slopes are of no use. BBOB, d = 10:
+# 0.833 and 0.822.
 _MAX_IDLE = 4
 # Evolution gains nothing in fewer evaluations than these for each variable, up to a limit.
 _LEAST_EVOLUTION, _LIMIT_OF_LEAST_EVOLUTION = 300, 9000
-# A round keeps this share, up to so many evaluations a variable, for its last descent.
+# A round keeps this share, up to so many evaluations a variable, for its last descent. With the
+# least evolution and `CMAES.affordable`, BBOB, d = 5: 0.882 and 0.871.
 _RESERVE, _LIMIT_OF_RESERVE = 0.03, 60
 
 
@@ -114,6 +116,7 @@ class Scheduler:
         least_evolution = min(_LEAST_EVOLUTION * d, _LIMIT_OF_LEAST_EVOLUTION)
         least_evolution = max(least_evolution, _BATCHES_OF_DESCENTS * self.shared_batch)
         line = max(scan.POINTS, self.shared_batch)
+        # Scans go on while they gain. BBOB, d = 10: 0.833 and 0.823.
         scans = (last == Kind.SAMPLE) | ((last == Kind.SCAN) & schedule.improved)
         scans &= passes * (len(scan.SPANS) * d * line) <= allowed.scan
         refines = is_any(last, Kind.SAMPLE, Kind.SCAN) & (allowed.refine > 0)
