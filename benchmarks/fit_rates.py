@@ -45,7 +45,7 @@ def measure(name, work):
     converged = np.array([fit.status[:CHECKED] == jswarm.Status.CONVERGED for fit in fits])
     steps = np.mean(fits[-1].njev)
     return peer / each, [
-        f"{name}, {len(work.bounds)} × {signals.shape[1]}",
+        f"{name}, {len(work.bounds)}, {signals.shape[1]}",
         f"{solved.mean():.2%}",
         f"{(converged & ~solved).mean():.2%}",
         f"{1 / each:,.0f}",
@@ -59,7 +59,7 @@ def measure(name, work):
 def rates(models):
     ratios, rows = zip(*(measure(*pair) for pair in models.items()), strict=True)
     mean = ["geometric mean", *[""] * 6, f"{statistics.geometric_mean(ratios):.1f}"]
-    header = ["parameters × points", "solved", "wrong yet converged", "fits a CPU second"]
+    header = ["model, parameters, points", "solved", "wrong yet converged", "fits a CPU second"]
     table([*header, "steps a fit", "µs a step, all told", "SciPy's rate", "ratio"], [*rows, mean])
 
 

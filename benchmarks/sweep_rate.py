@@ -1,8 +1,8 @@
 """Sweeps of scalar objectives with no options, beside SciPy's L-BFGS-B with restarts.
 
-A problem is solved within 1e-6 max(1, |f|) of the best of 60 starts of L-BFGS-B. That peer has JAX's
-compiled gradient, and is charged for as many starts as 99% of the problems need. Rates are for each
-CPU second, over all threads, and leave out compilation.
+A problem is solved within 1e-6 max(1, |f|) of the best of 60 starts of L-BFGS-B. That peer has
+JAX's compiled gradient, and is charged for as many starts as 99% of the problems need. Rates are
+for each CPU second, over all threads, and leave out compilation.
 
     python benchmarks/sweep_rate.py [NAME ...]
 """

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import cpu, placement
+from jswarm.core import cpu, placement, turns
 from jswarm.core.caches import make_room_for_code
 from jswarm.core.compiling import in_background
 from jswarm.core.tracing import abstract, x64_is_on
@@ -33,15 +33,22 @@ class Blocks:
         self._programs: dict[Hashable, Future[Callable]] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, shared: Any, rows: Any, part: int | None = None) -> Any:
-        """The results for all rows, or one `part` of a tuple of them."""
-        count, start, blocks = jax.tree.leaves(rows)[0].shape[self._axis], 0, []
+    @turns.waiting()
+    def __call__(self, shared: Any, rows: Any, reduce: Callable | None = None) -> Any:
+        """The results for all rows. `reduce` takes each block's while they are in the cache."""
+        leaves, structure = jax.tree.flatten(rows)
+        count, start, blocks, programs = leaves[0].shape[self._axis], 0, [], {}
         while start < count:
             width = self._width_for(count - start)
-            block = self._block(rows, start, width)
-            found = self._program(shared, block).result()(shared, block)
-            blocks.append(found if part is None else found[part])
+            block = structure.unflatten([self._cut(leaf, start, width) for leaf in leaves])
+            if width not in programs:
+                programs[width] = self._program(shared, block).result()
+            blocks.append(programs[width](shared, block))
+            if reduce and start:
+                blocks[-2] = reduce(np.asarray(blocks[-2]))
             start += width
+        if reduce:
+            blocks[-1] = reduce(np.asarray(blocks[-1]))
         # One wait for all of them.
         blocks = jax.copy_to_host_async(blocks) if len(self.widths) > 1 else blocks
         return jax.tree.map(lambda *parts: self._joined(parts, count), *blocks)
@@ -49,7 +56,7 @@ class Blocks:
     def prepare(self, shared: Any, rows: Any) -> None:
         """Begin to compile for rows like these on another core, if there is only one width."""
         if len(self.widths) == 1:
-            self._program(shared, self._block(rows, 0, self.widths[0]))
+            self._program(shared, jax.tree.map(lambda a: self._cut(a, 0, self.widths[0]), rows))
 
     def _program(self, shared: Any, block: Any) -> "Future[Callable]":
         shapes = tuple(map(_type_of, jax.tree.leaves((shared, block))))
@@ -58,6 +65,7 @@ class Blocks:
         with self._lock:
             if key not in self._programs or _has_failed(self._programs[key]):
                 make_room_for_code()
+                cpu.keep_freed_pages()
                 lowered = cpu.jit_for_lanes(self._function).lower(shared, abstract(block))
                 self._programs[key] = in_background(
                     lambda: cpu.safe_in_threads(lowered.compile(), lowered)
@@ -68,15 +76,12 @@ class Blocks:
         """The widest that is at least half full, or else the narrowest."""
         return max(width for width in self.widths if width <= max(2 * count, self.widths[0]))
 
-    def _block(self, rows: Any, start: int, width: int) -> Any:
-        def cut(array: np.ndarray) -> np.ndarray:
-            if start + width <= array.shape[self._axis]:
-                part = slice(start, start + width)
-                return array[part] if self._axis == 0 else array[..., part]
-            # Spare rows copy the last, as the user's functions may be slow or loud on other input.
-            return array.take(np.arange(start, start + width), self._axis, mode="clip")
-
-        return jax.tree.map(cut, rows)
+    def _cut(self, array: np.ndarray, start: int, width: int) -> np.ndarray:
+        if start + width <= array.shape[self._axis]:
+            part = slice(start, start + width)
+            return array[part] if self._axis == 0 else array[..., part]
+        # Spare rows copy the last, as the user's functions may be slow or loud on other input.
+        return array.take(np.arange(start, start + width), self._axis, mode="clip")
 
     def _joined(self, parts: Sequence[jax.Array], count: int) -> np.ndarray:
         whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, self._axis)

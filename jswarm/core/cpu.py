@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.stages import Lowered, Wrapped
 
@@ -24,18 +25,19 @@ _QUICKER = (
     if jax.__version_info__ < (0, 11)
     else "xla_llvm_disable_expensive_passes"
 )
-# These keep a program's kernels in a chain, where they would otherwise hop between threads.
+# These keep a program's kernels in a chain, where they would otherwise hop between threads. The
+# last pass would remove the barriers that keep a value from being computed at every use.
 _IN_TURN: dict[str, int | str] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,cpu-parallel-task-assigner,cse_barrier_expander"
+    ),
 }
 # A test fails if XLA no longer knows one of these.
 OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 0,
-    # Our threads use the cores, and a barrier keeps a value from being computed at every use.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     _QUICKER: _QUICKER != "xla_cpu_use_fusion_emitters",
     **_IN_TURN,
 }
@@ -53,6 +55,12 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def keep_freed_pages() -> None:
+    """glibc returns each freed megabyte to the system, and faults it in again for the next step,
+    until it has once freed a larger array (mallopt(3), M_MMAP_THRESHOLD). This touches no page."""
+    np.empty(30 * 2**20, np.uint8)
 
 
 def runs_as_one_kernel(traced: Any) -> bool:
@@ -101,7 +109,7 @@ def jit_unoptimized(function: Callable) -> Wrapped:
 
 def jit_for_lanes(function: Callable) -> Wrapped:
     """`jax.jit` for a block of points or descents, which is soon compiled and runs on one core."""
-    return _jit(function, None, "xla_cpu_prefer_vector_width", "xla_disable_hlo_passes", _QUICKER)
+    return _jit(function, None, "xla_cpu_prefer_vector_width", _QUICKER, *_IN_TURN)
 
 
 def jit_in_turn(function: Callable) -> Wrapped:

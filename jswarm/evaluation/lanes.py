@@ -23,9 +23,9 @@ from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
 
-# The operations in a block on a CPU. A call costs as much as 1e5, and beyond 1e6 the cache is too
-# small. One problem has few lanes, and spare ones are waste.
-_BLOCK_OPERATIONS, _LONE_BLOCK_OPERATIONS = 1.5e6, 3e5
+# The operations in a block on a CPU, where a call costs as much as 5e5. One problem has few lanes,
+# and spare ones are waste. Jacobians must also fit the cache.
+_BLOCK_OPERATIONS, _LONE_BLOCK_OPERATIONS, _JACOBIAN_WEIGHT = 4e6, 3e5, 4
 _MOST_LANES, _MOST_LONE_LANES, _MOST_POINTS = 512, 32, 2**17
 _GRADIENT_COST = 3
 # An accelerator has no cache to fit, and narrows its blocks by this factor as a sweep ends.
@@ -70,8 +70,8 @@ class LaneFunctions:
 
     def linearized(
         self, plain: bool, shared: Data, rows: Data, x: Array, active: Array, span: Array
-    ) -> tuple[Slopes, Array]:
-        """The Gram matrices, and the (lanes, d + 1, r) derivatives and residuals that give them."""
+    ) -> Array:
+        """The (lanes, d + 1, r) derivatives and residuals, before any loss if they are `plain`."""
         function = self.evaluator.functions[0]
         if plain:
             function = dataclasses.replace(function, values=function.plain)
@@ -87,10 +87,7 @@ class LaneFunctions:
             outputs = functools.partial(function.outputs, inputs)
             return jax.vmap(functools.partial(rewriting.with_columns, outputs), 1)(points)
 
-        residuals, columns = self.over_lanes(measure, shared, rows, x, active)
-        matrix = stacked(residuals, columns, span)
-        gram, serial = gram_of(matrix)
-        return Slopes(gram[:, -1, -1], x[:, :0], gram=gram, serial=serial), matrix
+        return stacked(*self.over_lanes(measure, shared, rows, x, active), span)
 
     def over_lanes(self, measure: Callable, shared: Data, rows: Data, x: Array, mask: Array) -> Any:
         found = self.over_points(measure, shared, rows, x[:, None], mask[:, None])
@@ -166,8 +163,8 @@ class Inline(Objective):
         return _lanes_last(self.functions.derivatives(order, self.shared, self.rows, x.T, active))
 
     def exact_gram(self, x: Batch, active: Batch, span: Batch) -> Slopes:
-        found, _ = self.functions.linearized(False, self.shared, self.rows, x.T, active, span.T)
-        return _lanes_last(found)
+        matrix = self.functions.linearized(False, self.shared, self.rows, x.T, active, span.T)
+        return _lanes_last(_with_gram(matrix))
 
 
 class Compiled(Inline):
@@ -198,8 +195,9 @@ class Compiled(Inline):
         return _lanes_last(program(self.shared, (self.rows, x.T, active)))
 
     def exact_gram(self, x: Batch, active: Batch, span: Batch) -> Slopes:
-        program = _gram_program(self.functions, False)
-        return _lanes_last(program(self.shared, (self.rows, x.T, active, span.T), part=0))
+        # NumPy multiplies small matrices twice as fast as XLA.
+        program = _linearized_program(self.functions, False)
+        return _lanes_last(program(self.shared, (self.rows, x.T, active, span.T), _with_gram))
 
     @property
     def has_loss(self) -> bool:
@@ -207,9 +205,8 @@ class Compiled(Inline):
         return self.functions.evaluator.functions[0].plain is not None
 
     def linearized(self, x: Batch, plain: bool = True) -> np.ndarray:
-        """The (lanes, d + 1, r) derivatives and residuals, before any loss if they are `plain`."""
         lanes = self.rows, x.T, np.ones(x.shape[1], bool), np.ones_like(x.T)
-        return _gram_program(self.functions, plain and self.has_loss)(self.shared, lanes, part=1)
+        return _linearized_program(self.functions, plain and self.has_loss)(self.shared, lanes)
 
     def loss_weights(self, x: Batch) -> np.ndarray:
         """(lanes, r): by what the loss multiplies each residual."""
@@ -223,7 +220,12 @@ class Compiled(Inline):
         if not gram:
             _derivatives_program(self.functions, order).prepare(self.shared, lanes)
         elif self.spec.exact.residual_jacobian:
-            _gram_program(self.functions, False).prepare(self.shared, (*lanes, x))
+            _linearized_program(self.functions, False).prepare(self.shared, (*lanes, x))
+
+
+def _with_gram(matrix: Batch) -> Slopes:
+    gram, serial = gram_of(matrix)
+    return Slopes(gram[:, -1, -1], gram[:, 0, :0], gram=gram, serial=serial)
 
 
 def _lanes_last(found: Slopes) -> Slopes:
@@ -266,7 +268,9 @@ def _values_program(functions: LaneFunctions, n: int, residuals: bool) -> blocks
         return compiled_in_blocks(functions, function, n * operations, n)
     program = compiled_in_blocks(functions, function, operations)
     if functions.on_cpu and not functions.batch_size:
-        program.widths = [blocks.power_of_two(_BLOCK_OPERATIONS / operations, 1, _MOST_LANES)]
+        program.widths = [
+            blocks.power_of_two(4 * _LONE_BLOCK_OPERATIONS / operations, 1, _MOST_LANES)
+        ]
     return program
 
 
@@ -288,9 +292,9 @@ def _derivatives_program(functions: LaneFunctions, order: int) -> blocks.Blocks:
 
 
 @code_cache()
-def _gram_program(functions: LaneFunctions, plain: bool) -> blocks.Blocks:
+def _linearized_program(functions: LaneFunctions, plain: bool) -> blocks.Blocks:
     return compiled_in_blocks(
         functions,
         functools.partial(functions.linearized, plain),
-        functions.step_operations(gram=True),
+        functions.step_operations(gram=True) * (1 if functions.alone else _JACOBIAN_WEIGHT),
     )

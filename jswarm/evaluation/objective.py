@@ -86,5 +86,4 @@ def stacked(residuals: Batch, columns: Batch, span: Batch) -> Batch:
 
 def gram_of(rows: Batch) -> tuple[Batch, Batch]:
     """For each lane, the Gram matrix of what is `stacked`, and the residuals' serial product."""
-    residuals = rows[:, -1]
-    return rows @ rows.swapaxes(1, 2), (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
+    return rows @ rows.swapaxes(1, 2), (rows[:, -1:, 1:] @ rows[:, -1, :-1, None])[:, 0, 0]

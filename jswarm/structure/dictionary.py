@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -15,10 +14,9 @@ from jswarm.methods.auto.descents.box import Box
 from jswarm.structure import terms
 from jswarm.structure.terms import Linearize, Terms
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
 PILOT = 64
-_FEWEST_CURVES, _USUAL_CURVES, _MOST_CURVES = E("MINM", 256), E("USUALM", 2048), 2**17
-_CURVES_IN_A_CELL = E("CELL", 4.0)  # for each way in which a curve can differ wholly from others
+_FEWEST_CURVES, _USUAL_CURVES, _MOST_CURVES = 256, 2048, 2**17
+_CURVES_IN_A_CELL = 4.0  # for each way in which a curve can differ wholly from others
 _MOST_NUMBERS, _NUMBERS_AT_ONCE = 2**25, 2**21
 MOST_POINTS = 4096  # of the data, on which curves are compared
 _FINE = 300  # a parameter that changes its curve wholly so many times needs a scan of its own
@@ -170,7 +168,7 @@ def _pairs(found: Terms, points: np.ndarray, curves: list[np.ndarray]) -> tuple[
 
 
 def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarray:
-    """Each component's parameters take the sequence's first coordinates, which are the most even."""
+    """Each component's parameters take the sequence's first coordinates, the most even."""
     points = points_in(box, anchor, count)
     for component in (each for each in found.components if len(each.own)):
         some = np.append(component.own, np.flatnonzero(found.common))
@@ -180,7 +178,7 @@ def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarra
 
 
 def _rates(found: Terms, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """(d, n): by what angle a unit of each parameter turns its component's curve. NaN if unknown."""
+    """(d, n): the angle by which a unit of each parameter turns its curve, or NaN."""
     rates, weights = np.zeros(x.shape), np.vstack([x * found.linear[:, None], np.ones(x.shape[1])])
     # A level that all of its curves share does not make them alike.
     varying = matrix - matrix.mean(axis=-1, dtype=float, keepdims=True)

@@ -17,18 +17,18 @@ from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.starts import Order
 from jswarm.methods.auto.descents.state import Role, Settings, State
 from jswarm.structure import placing
-from jswarm.structure.dictionary import Dictionary, E
+from jswarm.structure.dictionary import Dictionary
 from jswarm.structure.placing import Placing
 from jswarm.structure.sharing import NUMBERS_AT_ONCE, Dictionaries, Shared
 
 _MOST_PARAMETERS, _MOST_OPERATIONS = 200, 4e9  # the latter for a whole dictionary
 # A component's first move takes it to a curve that holds at most this share of its present one. A
 # descent follows if the new curve explains more than that accounts for.
-_ELSEWHERE, _MARGIN = E("AWAY", 0.25), E("MARGIN", 0.05)
+_ELSEWHERE, _MARGIN = 0.25, 0.05
 # A component is weak if the others could do without it at the cost of so many variances.
-_WEAK = E("WEAK", 200)
-_SPIKY = E("SPIKY", 20.0)
-_HALVINGS = E("HALV", 5)
+_WEAK = 1000
+_SPIKY = 20  # four standard errors of the residuals' kurtosis, times the root of their number
+_HALVINGS = 5  # of the part of a dictionary that later lanes choose among
 
 
 def guide_for(
@@ -88,7 +88,7 @@ class Guide:
         return state._replace(posed=posed, baseline=baseline, reference=reference)
 
     def starts(self, order: Order, owner: Batch) -> tuple[Batch, Batch, Batch]:
-        """Each lane's start, whether it is worth a descent, and whether it moves a weak component."""
+        """Each lane's start, whether it is worth a descent, and whether it casts doubt."""
         box, slots = order.posed.box, self._slots[owner]
         starts = box.outward(order.centre).copy(), *np.zeros((2, len(owner)), bool)
         for found, lanes in self.dictionaries.groups(slots):
@@ -121,22 +121,12 @@ class Guide:
         for place, pair in enumerate(found.exchanges):
             part = np.flatnonzero(~fresh & (number == count + place))
             lanes.x[:, part] = placing.exchanged(found, pair, batches.take(lanes, part))
-        moves = ~fresh & (number < count)
-        splits = (
-            moves
-            & (rounds % E("SM", 3) > 0)
-            & np.append(found.partners.any(axis=0), False)[np.minimum(number, count)]
-        )
-        for component, part in self._parts(number, splits):
-            own = batches.take(lanes, part)
-            lanes.x[:, part] = placing.split(
-                self.dictionaries, found, component, own, draws[2:, part]
-            )
-        moves &= ~splits
+        moves, leading = ~fresh & (number < count), lanes._replace(x=lanes.x.copy())
         placed = placing.Placed(lanes.x, *np.ones((3, len(slots))))
         for turn in range(count):
             which = np.where(fresh, rounds + np.where(rounds // count % 2, -turn, turn), number)
-            for component, part in self._parts(which % count, fresh | (moves & (turn == 0))):
+            parts = [*self._parts(which % count, fresh), *self._parts(which, moves & (turn == 0))]
+            for component, part in parts:
                 own = batches.take(lanes, part)
                 batches.put(
                     placed, part, placing.with_best_atom(self.dictionaries, found, component, own)
@@ -145,10 +135,17 @@ class Guide:
         points = self.dictionaries.weights.shape[1]
         weak = moves & ~(placed.old > _WEAK / (_WEAK + points))
         spiky = moves & (placed.kurtosis > 3 + _SPIKY / points**0.5)
-        promising = (
-            leader.patterned | weak | spiky | (placed.new > (likeness + _MARGIN) * placed.old)
-        )
-        return lanes.x, fresh | splits | np.where(moves, promising, rounds == 0), weak | spiky
+        doubtful = moves & (leader.patterned | weak | spiky)
+        partnered = np.append(found.partners.any(axis=0), False)[np.minimum(number, count)]
+        # Overlapping components have minima that no move of a single one leaves.
+        splits = doubtful & partnered & (rounds % 3 > 0)
+        for component, part in self._parts(number, splits):
+            own = batches.take(leading, part)
+            lanes.x[:, part] = placing.split(
+                self.dictionaries, found, component, own, draws[2:, part]
+            )
+        promising = doubtful | (placed.new > (likeness + _MARGIN) * placed.old)
+        return lanes.x, fresh | np.where(moves, promising, rounds == 0), weak | spiky
 
     def _parts(
         self, components: np.ndarray, wanted: np.ndarray

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jswarm.structure import scoring
-from jswarm.structure.dictionary import Dictionary, E
+from jswarm.structure.dictionary import Dictionary
 from jswarm.structure.sharing import Dictionaries
 from jswarm.structure.terms import Component
 
-_SPLIT = E("SPLIT", 0.6)  # the angle by which the halves of a curve turn, at most about
+_SPLIT = 0.6  # the angle by which the halves of a curve turn, at most about
 
 
 class Placing(NamedTuple):
@@ -33,9 +33,16 @@ class Placed(NamedTuple):
 
 def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Placing) -> Placed:
     slots, x, placed, low, high = lanes[:5]
-    (linear, components, common, _, phases), d = found.terms, len(x)
-    own, matrix = components[number], held.terms_at(found, slots, x)
-    weights, origin = held.weights[slots], held.origins[slots]
+    (linear, components, common, constant, phases), d = found.terms, len(x)
+    own, weights, origin = components[number], held.weights[slots], held.origins[slots]
+    if placed.any():
+        matrix = held.terms_at(found, slots, x)
+    else:
+        matrix = np.zeros((len(slots), d + 1, origin.shape[1]), x.dtype)
+        matrix[:, np.flatnonzero(constant)], matrix[:, d] = (
+            found.constants * weights[:, None],
+            origin,
+        )
 
     # The other components may still shift a little, or the error of a coarse one would draw this.
     first = ~np.delete(placed, number, axis=0).any(axis=0)
@@ -149,7 +156,7 @@ def orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     gram = np.nan_to_num((rows @ rows.swapaxes(1, 2)).astype(float), posinf=0, neginf=0)
     diagonal = gram.diagonal(axis1=1, axis2=2)
     unit = np.where(diagonal > 0, diagonal**-0.5, 0)
-    ridge = max(1e3 * len(gram.T) * np.finfo(rows.dtype).eps, E("RIDGE0", 1e-6))
+    ridge = max(1e3 * len(gram.T) * np.finfo(rows.dtype).eps, 1e-6)
     identity = np.eye(gram.shape[1], dtype=bool)
     scaled = np.where(identity, 1 + ridge, np.clip(gram * unit[:, None] * unit[..., None], -1, 1))
     inverse = np.linalg.inv(np.linalg.cholesky(scaled)) * unit[:, None]

@@ -10,12 +10,11 @@ from jax import Array
 from jswarm.core import batches
 from jswarm.core.blocks import Blocks, power_of_two
 from jswarm.core.caches import code_cache
-from jswarm.structure.dictionary import Atoms, E
+from jswarm.structure.dictionary import Atoms
 
 _PRODUCTS_IN_BLOCK, _SCORES_IN_BLOCK = 2**25, 2**18
-_RIDGE = E(
-    "RIDGE", 1e-3
-)  # of an atom's norm, as float32 loses that much when the other terms are taken out
+# Of an atom's norm. One that the other terms can nearly make is of no use to a descent.
+_RIDGE = 1e-3
 
 
 class Question(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core import batches
+from jswarm.core import batches, turns
 from jswarm.evaluation.lanes import Compiled
 from jswarm.methods.auto.descents.box import Box
 from jswarm.structure import dictionary, terms
@@ -106,7 +106,7 @@ class Dictionaries:
     def _neutral(self, number: int, box: Box, anchor: np.ndarray) -> Neutral:
         """The one with this number, which is built in this box if there is none yet."""
         assert self._shared is not None
-        with self._shared.lock:
+        with turns.waiting(), self._shared.lock:
             if number == len(self._shared.known):
                 objective = self.objective.select(np.zeros(1, int))
                 objective.rows = [np.full_like(row, row.dtype != bool) for row in objective.rows]

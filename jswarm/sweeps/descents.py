@@ -3,19 +3,21 @@
 import dataclasses
 import math
 import operator
+import threading
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from jswarm.algorithm import random
-from jswarm.core import batches, blocks, cpu, placement
+from jswarm.core import batches, blocks, cpu, placement, turns
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.core.status import Status
 from jswarm.drivers import capacity
 from jswarm.drivers.descents import handing_on
 from jswarm.drivers.descents.pool import Descents, Pool
+from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.lanes import Compiled
 from jswarm.methods.auto.descents import search
 from jswarm.methods.auto.descents.state import Settings, State
@@ -25,8 +27,10 @@ from jswarm.sweeps.problems import Problems
 from jswarm.sweeps.scheduler import Caps, Sweep, Waiting, run_chunks
 
 # NumPy's calls cost little beside their work from about 2,000 lanes on. An accelerator takes more.
-_SLOTS_ON_A_CPU, _SLOTS_ON_AN_ACCELERATOR = 1024, 2**15
-_BYTES_ON_A_CPU = 2**26
+_SLOTS_ON_A_CPU, _SLOTS_ON_AN_ACCELERATOR = 4096, 2**15
+_BYTES_ON_A_CPU = 2**28
+# What a lane's step costs in NumPy, as operations: in all, and for an entry of its matrix.
+_STEP_OPERATIONS, _ENTRY_OPERATIONS = 10_000, 200
 _USUAL_LANES = 8  # of one problem
 _POINTS_AT_ONCE = 2**21  # of designs
 _STEPS = 4  # before ended lanes are looked for
@@ -66,7 +70,7 @@ class DescentSweep:
         pairs = zip(sweep.problems.swept.swept, sweep.problems.rows, strict=True)
         self.rows = {place - first: rows for place, rows in pairs if place >= first}
         self.functions = sweep.loop.lane_functions(tuple(self.rows), alone=False)
-        self.size, self.shared = 0, Shared()
+        self.size, self.shared, self.turn = 0, Shared(), threading.Lock()
 
     @staticmethod
     def waiting(sweep: Sweep) -> np.ndarray:
@@ -77,7 +81,9 @@ class DescentSweep:
     def run(self, waiting: np.ndarray, tick: Callable[[], None]) -> None:
         on_cpu, spec = self.functions.on_cpu, self.settings.spec
         devices = list(self.sweep.devices or [placement.device()])
-        devices *= self._caps.threads or (max(cpu.cores() // len(devices), 1) if on_cpu else 1)
+        devices *= self._caps.threads or (
+            max(self._threads(len(waiting)) // len(devices), 1) if on_cpu else 1
+        )
         row = sum(rows[:1].nbytes for rows in self.rows.values())
         each = _USUAL_LANES * (row + 4 * spec.size * (spec.size + 32) * spec.dtype.itemsize)
         room = capacity.room(self.sweep.problems.shared) / (len(devices) if on_cpu else 4)
@@ -87,6 +93,14 @@ class DescentSweep:
         run_chunks(
             lambda: _Chunk(self), devices[: len(waiting)], Waiting(waiting), spec.dtype, tick
         )
+
+    def _threads(self, problems: int) -> int:
+        """As many as compiled code can keep busy while one does the steps' own arithmetic."""
+        own = _STEP_OPERATIONS + _ENTRY_OPERATIONS * self.settings.spec.size**2
+        busy = 1 + self.functions.step_operations(self.settings.fits) / own
+        if cost_of(self.functions.evaluator).uneven:
+            return cpu.cores()
+        return min(max(round(busy), 1 + (problems > _SLOTS_ON_A_CPU)), cpu.cores())
 
     def smaller(self, error: Exception) -> tuple[Sweep, Caps]:
         """Blocks take the memory, and they do not depend on the chunk."""
@@ -98,7 +112,7 @@ class DescentSweep:
 class _Chunk:
     def __init__(self, attempt: DescentSweep) -> None:
         self._sweep, self._settings, self._rows = attempt.sweep, attempt.settings, attempt.rows
-        self._index = np.full(attempt.size, -1)
+        self._index, self._turn = np.full(attempt.size, -1), attempt.turn
         rows = [np.zeros((attempt.size, *a.shape[1:]), a.dtype) for a in self._rows.values()]
         shared = jax.device_put(self._sweep.problems.shared[1], placement.device())
         self._objective = Compiled(attempt.functions, shared, rows)
@@ -107,7 +121,7 @@ class _Chunk:
         self._pool: Pool | None = None
 
     def advance(self, waiting: Waiting) -> bool:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), turns.taking(self._turn):
             pool, held = self._pool, self._index >= 0
             busy = pool.busy if pool else held
             idle = ~busy & (held | (len(waiting) > 0))

@@ -1,4 +1,4 @@
-"""Sharing out a sweep's problems among threads, each of which has a core or a device and a chunk."""
+"""Sharing out a sweep's problems among threads, each with a core or a device and a chunk."""
 
 import concurrent.futures
 import threading
@@ -52,7 +52,7 @@ class Waiting:
 
 class Chunk(Protocol):
     def advance(self, waiting: Waiting) -> bool:
-        """Fill free slots, work for a slice and write out what has ended. False if none was left."""
+        """Fill free slots, work for a slice and write out what has ended. False at the end."""
 
 
 def run_chunks(

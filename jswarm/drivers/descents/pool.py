@@ -18,7 +18,7 @@ from jswarm.core.blocks import Blocks
 from jswarm.core.caches import code_cache
 from jswarm.evaluation.lanes import Compiled, Inline, LaneFunctions
 from jswarm.evaluation.objective import Objective
-from jswarm.methods.auto.descents import lanes, search, stopping
+from jswarm.methods.auto.descents import lanes, search
 from jswarm.methods.auto.descents.lanes import Lane
 from jswarm.methods.auto.descents.starts import Guide
 from jswarm.methods.auto.descents.state import Ending, Outcome, Settings, State
@@ -46,10 +46,8 @@ class Pool(NamedTuple):
         """Which problems have a lane running."""
         return np.bincount(self.owners, minlength=len(self.state.halt)) > 0
 
-    def outcomes_of(self, problems: Batch) -> Outcome:
-        shape = self.state.wanted.shape
-        by_problem = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *shape), self.outcomes)
-        return batches.take(by_problem, problems)
+    def outcomes_of(self, lanes: Batch, problems: Batch) -> Outcome:
+        return batches.take(self.outcomes, lanes[:, None] * len(self.state.halt) + problems)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,11 +90,12 @@ class Descents:
     def judged(self, pool: Pool, problems: Batch) -> State:
         """The state of problems whose lanes have all ended."""
         state = batches.take(pool.state, problems)
-        return search.judged(self.settings, state, pool.outcomes_of(problems))
+        lanes = np.flatnonzero(state.wanted.any(axis=1) | (state.particles is not None))
+        return search.judged(self.settings, state, pool.outcomes_of(lanes, problems), lanes)
 
     def planned(self, state: State) -> State:
         """With a next generation for each run that goes on."""
-        state = stopping.planned(self.settings, state)
+        state = search.planned(self.settings, state)
         return state._replace(wanted=state.wanted & search.goes_on(self.settings, state))
 
 
@@ -104,7 +103,7 @@ def so_far(pool: Pool) -> State:
     """The state with the evaluations of the generation that is under way."""
     if pool.lanes is not None:
         batches.put(pool.outcomes._replace(sampled=None), pool.places, pool.lanes.outcome)  # type: ignore[arg-type]
-    return search.counted(pool.state, pool.outcomes_of(np.arange(len(pool.state.halt))))
+    return search.counted(pool.state, pool.outcomes_of(*map(np.arange, pool.state.wanted.shape)))
 
 
 def _still_running(pool: Pool, running: Lane, places: Batch) -> tuple[Lane | None, Batch]:

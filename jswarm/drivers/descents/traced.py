@@ -13,7 +13,7 @@ from jswarm.drivers.descents.pool import STEPS_IN_A_CALL
 from jswarm.drivers.driver import Earlier
 from jswarm.evaluation.lanes import Inline, LaneFunctions
 from jswarm.evaluation.program import Data
-from jswarm.methods.auto.descents import lanes, search, stopping
+from jswarm.methods.auto.descents import lanes, search
 from jswarm.methods.auto.descents.lanes import Lane
 from jswarm.methods.auto.descents.state import Ending, Outcome, Settings, State
 
@@ -44,7 +44,7 @@ def descend(
         )[-1]
 
     def generation(state: State) -> State:
-        state = stopping.planned(settings, state)
+        state = search.planned(settings, state)
         wanted = state.wanted[:, 0]
         order = jnp.argsort(~wanted, stable=True).astype(np.int32)
 

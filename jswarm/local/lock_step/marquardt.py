@@ -119,7 +119,7 @@ def _is_short(state: State, trial: Batch) -> Batch:
 
 
 def _projected(goal: Goal, trial: Batch, found: Slopes) -> tuple[Batch, ...]:
-    """The trial with its linear variables at their best; the value, J'J and J'r; if those are stale."""
+    """The trial with its linear variables solved for; the value, J'J and J'r; and staleness."""
     xp, fun = space_of(trial), found.fun
     normal, slope = found.gram[:-1, :-1], found.gram[:-1, -1]
     overflows = ~xp.isfinite(xp.diagonal(normal).T)
@@ -161,7 +161,7 @@ def _projected(goal: Goal, trial: Batch, found: Slopes) -> tuple[Batch, ...]:
 
 
 def _stepped(state: State, goal: Goal) -> tuple[Batch, Batch, Batch]:
-    """The damped step's end, the fall that it should bring, and the part that damping accounts for."""
+    """The damped step's end, the fall that it should bring, and the part that is damping's."""
     xp, x = space_of(state.x), state.x
     damping = state.units * (state.damping * state.fun)
     if goal.linear is not None:

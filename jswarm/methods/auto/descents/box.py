@@ -80,7 +80,7 @@ class Box(NamedTuple):
         return xp.where(mask, self.confined(xp.log(xp.where(mask, x, 1))), x)
 
     def region(self, anchor: Batch, radius: Batch) -> tuple[Batch, Batch]:
-        """Finite bounds, within `radius` times its size at `anchor` for a variable that lacks one."""
+        """Finite bounds. A variable that lacks one gets `radius` times its size at `anchor`."""
         xp, huge = space_of(anchor), np.finfo(anchor.dtype).max / 8
         anchor = self.confined(xp.clip(xp.where(xp.isnan(anchor), 0, anchor), -huge, huge))
         reach = xp.minimum(radius * xp.maximum(abs(anchor), 1), huge)

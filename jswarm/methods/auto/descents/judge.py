@@ -1,8 +1,5 @@
 """What a generation of descents has shown: its minima, and its votes for the best of them."""
 
-# A chain that has hopped its way to the leader counts for so many descents that started near it.
-import os
-
 import numpy as np
 
 from jswarm.core import batches
@@ -19,7 +16,6 @@ from jswarm.methods.auto.descents.state import (
     State,
 )
 
-_CHAIN_VOTES = int(os.environ.get("CV", 1))
 _CHAIN_PATIENCE = 3  # generations without progress, after which a chain begins again
 # Values of a fit are the same within this share of the variance of one residual, or of the value.
 _SAME_VARIANCE, _SAME_VALUE = 0.05, 1e-5
@@ -34,18 +30,19 @@ def slack(settings: Settings, state: State, fun: Batch) -> Batch:
     return level + share * space_of(fun).where(fun < np.inf, fun, 0)
 
 
-def counted(state: State, outcomes: Outcome) -> State:
+def counted(state: State, outcomes: Outcome, lanes: Batch = slice(None)) -> State:
     """With the evaluations of the (lanes, problems) outcomes, which may be unfinished."""
-    total, wanted = state.tally, state.wanted
+    total, wanted = state.tally, state.wanted[lanes]
     for part in (outcomes.sampled, outcomes.descended):
         total = tally.added(total, tally.total(tally.masked(part, wanted)))
     steps = (outcomes.steps * wanted).max(axis=0)
     return state._replace(tally=total, iterations=state.iterations + steps)
 
 
-def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
-    xp, wanted, before = space_of(state.halt), state.wanted, state.leader
-    roles, places = xp.asarray(settings.roles), xp.asarray(settings.places)
+def judged(settings: Settings, state: State, outcomes: Outcome, lanes: Batch) -> State:
+    """The outcomes are those of `lanes`, which must include all that are wanted."""
+    xp, wanted, before = space_of(state.halt), state.wanted[lanes], state.leader
+    roles, places = xp.asarray(settings.roles[lanes]), xp.asarray(settings.places[lanes])
     ending, best = outcomes.ending, outcomes.descended.best
     arrived = wanted & (ending == Ending.ARRIVED)
     # Descents end at once on a plateau, and there they all agree.
@@ -64,10 +61,10 @@ def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
         leads = value < leader.fun
         record = leads & ~ties
         disputed = disputed | (valid & ~at_leader & (leader.fun < np.inf) & (role != Role.GIVEN))
-        votes = (role == Role.FRESH) + _CHAIN_VOTES * (role == Role.HOP)
-        own = (np.arange(CHAINS) == places[lane] % CHAINS)[:, None] & (votes > 0)
+        votes = (role == Role.FRESH) | (role == Role.HOP)
+        own = (np.arange(CHAINS) == places[lane] % CHAINS)[:, None] & votes
         # A chain that has had its say is not heard again before it has begun anew.
-        votes = votes * ((role != Role.HOP) | (own & (chains.hits >= 0)).any(axis=0))
+        votes = votes & ((role != Role.HOP) | (own & (chains.hits >= 0)).any(axis=0))
         gains = own & (value < chains.fun - within)
         chains = Minima(
             xp.where(gains, here[:, None], chains.x),
@@ -95,7 +92,7 @@ def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
     listed, leader, chains, disputed = batches.fold(count_in, ended, known)
 
     def lanes_of(role: Role, holds: Batch = True) -> Batch:
-        return (wanted & holds & (settings.roles == role)[:, None]).sum(axis=0, dtype=np.int32)
+        return (wanted & holds & (roles == role)[:, None]).sum(axis=0, dtype=np.int32)
 
     kept = before.fun - leader.fun <= slack(settings, state, leader.fun)
     abandoned = ending == Ending.ABANDONED
@@ -106,7 +103,7 @@ def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
     )
     spent = (chains.hits < 0) | (chains.hits >= _CHAIN_PATIENCE)
     fresh = lanes_of(Role.FRESH)
-    after = counted(state, outcomes)._replace(
+    after = counted(state, outcomes, lanes)._replace(
         queued=state.queued + starts.from_queue(state.generation, fresh),
         minima=listed,
         leader=leader,
@@ -117,6 +114,6 @@ def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
         wasted=state.wasted + lanes_of(Role.FRESH, ~ended & ~abandoned),
         searches=state.searches + (wanted & (outcomes.steps > 0)).sum(axis=0),
         generation=state.generation + 1,
-        wanted=wanted & False,
+        wanted=state.wanted & False,
     )
     return batches.conformed(after, state)

@@ -1,5 +1,6 @@
 """One descent in each lane. A lane needs nothing of any other, so they run in any company."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +11,16 @@ from jswarm.evaluation.objective import Objective, Slopes
 from jswarm.local.lock_step.interface import Goal, Verdict
 from jswarm.methods.auto.descents import minima, tally
 from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.evidence import RIVAL_VARIANCES
 from jswarm.methods.auto.descents.starts import Order, Start
 from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
 
 # A descent has arrived at the leader within this share of its size, if it is heading there.
 _REACH = 1e-3
 # One is abandoned when it has so many times more to fall than it expects to: a fit, or any other.
-import os
 
-_FIT_PROSPECT, _PROSPECT = float(os.environ.get("FP", 20)), float(os.environ.get("P", 30))
-# Minima of a fit within so many times the variance of one residual may be worth knowing.
-_RIVAL_VARIANCES = 10
+_FIT_PROSPECT, _PROSPECT = 20, 30
+_ARRIVAL_VARIANCES = 0.05  # of one residual, within which a move has the leader's value
 # Residuals are like noise if there are enough to tell, and if their serial correlation is within
 # so many of its standard errors (von Neumann, 1941).
 _FEWEST_SPARE_RESIDUALS, _LARGEST_CORRELATION = 8, 2.5
@@ -33,7 +33,7 @@ class Lane(NamedTuple):
     target: Batch
     allowance: Batch  # of evaluations
     known: Batch  # (d,), a minimum at which to end early
-    reach: Batch  # (d,)
+    reach: Batch  # (d,), or NaN if it must go to the end
     ceiling: Batch  # the value that it must have a prospect of, or +inf
     state: Any
     trial: Batch
@@ -62,7 +62,8 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
     ending = xp.where(runs, Ending.RUNNING, Ending.CUT).astype(np.int32)
     descended = tally.empty(x, settings.spec.n_constraints)
     outcome = Outcome(None, descended, ending, 0 * ending, no, start.doubts, no, no, no)  # type: ignore[arg-type]
-    reach = xp.where(order.role == Role.GIVEN, np.nan, _REACH * box.size(leader.x))
+    may_arrive = (order.role == Role.MOVE) if settings.fits else (order.role != Role.GIVEN)
+    reach = xp.where(~may_arrive, np.nan, _REACH * box.size(leader.x))
     state = settings.stepper.init(x, scale, goal)
     return Lane(
         box, goal, posed.sign, posed.target, allowance, leader.x, reach, ceiling, state, x, outcome
@@ -102,9 +103,13 @@ def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     )
     ending = _ending(settings, lane, outcome, x, fun, verdict)
     outcome = outcome._replace(ending=xp.where(active, ending, before.ending))
-    if settings.fits and may_hold(active & (ending != Ending.RUNNING)):
-        signs = outcome.flat, outcome.patterned, outcome.exact
-        flat, patterned, exact = batches.choose(active, _signs(settings, lane, x, found), signs)
+    if settings.fits:
+        flat, patterned, exact = batches.replace_where(
+            active & (ending != Ending.RUNNING),
+            tuple(sign.copy() for sign in outcome[-3:]),
+            functools.partial(_signs, settings),
+            *(lane.box, x, found, descended.best.fun),
+        )
         outcome = outcome._replace(flat=flat, patterned=patterned, exact=exact)
     trial = xp.where(xp.isfinite(verdict.trial), verdict.trial, lane.trial)
     changed = batches.conformed((state, trial, outcome), (lane.state, lane.trial, before))
@@ -145,9 +150,11 @@ def _ending(
     above = best - lane.ceiling
     if settings.fits:
         spare = max(settings.spec.n_residuals - d, 1)
-        hopeless = above > _FIT_PROSPECT * gain + _RIVAL_VARIANCES / spare * lane.ceiling
+        hopeless = above > _FIT_PROSPECT * gain + RIVAL_VARIANCES / spare * lane.ceiling
         hopeless |= (above > 0) & (steps > 20 + 2 * d)
-        arrived = cut & False
+        # Components that have changed places leave only the value to show where a move has led.
+        arrived = (abs(above) + gain < _ARRIVAL_VARIANCES / spare * lane.ceiling) & (above >= 0)
+        arrived &= ~xp.isnan(lane.reach[0])
     else:
         hopeless = (above > _PROSPECT * gain) & (steps > d + 3)
         hopeless |= (best > lane.goal.rival) & (steps > 60 + 10 * d)
@@ -160,14 +167,24 @@ def _ending(
     return xp.where(verdict.done, Ending.CONVERGED, xp.where(arrived, Ending.ARRIVED, ending))
 
 
-def _signs(settings: Settings, lane: Lane, x: Batch, found: Slopes) -> tuple[Batch, Batch, Batch]:
-    """Whether a variable has no effect, the residuals are unlike noise, and they vanish."""
+def _signs(
+    settings: Settings, box: Box, x: Batch, found: Slopes, least: Batch
+) -> tuple[Batch, Batch, Batch]:
+    """Whether some direction has no effect, the residuals are unlike noise, and they vanish."""
     xp, count, fun = space_of(x), settings.spec.n_residuals, found.fun
     effects = xp.diagonal(found.gram).T[:-1]
-    inside = (x > lane.goal.lower) & (x < lane.goal.upper)
-    flat = (inside & ~(effects * lane.box.size(x) ** 2 > fun / count)).any(axis=0)
+    inside = ((x > box.lower) & (x < box.upper)) | (box.period > 0)
+    flat = (inside & ~(effects * box.size(x) ** 2 > fun / count)).any(axis=0)
+    eps, unit = float(np.finfo(x.dtype).eps), xp.where(inside & (effects > 0), effects**-0.5, 0)
+    correlations = xp.where(
+        np.eye(len(x), dtype=bool)[..., None],
+        1 + 64 * eps,
+        found.gram[:-1, :-1] * unit * unit[:, None],
+    )
+    uneven = xp.ones_like(x) * np.cos(np.arange(len(x), dtype=x.dtype))[:, None]
+    singular = ~(abs(batches.solve(correlations, uneven)).max(axis=0) < eps**-0.5)
     patterned = ~(found.serial < _LARGEST_CORRELATION / count**0.5 * fun)
     patterned |= count - len(x) < _FEWEST_SPARE_RESIDUALS
-    rounding = 16 * float(np.finfo(x.dtype).eps) * (xp.sqrt(effects) * abs(x)).max(axis=0)
-    least = xp.minimum(fun, lane.outcome.descended.best.fun)
-    return flat, patterned, (least == 0) | (~flat & (xp.sqrt(least) <= rounding))
+    rounding = 16 * eps * (xp.sqrt(effects) * abs(x)).max(axis=0)
+    least = xp.minimum(fun, least)
+    return flat | singular, patterned, (least == 0) | (~flat & (xp.sqrt(least) <= rounding))

@@ -20,9 +20,11 @@ from jswarm.evaluation.lanes import Compiled
 from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import (
     design,
+    evidence,
     judge,
     lanes,
     minima,
+    planning,
     starts,
     stopping,
     tally,
@@ -66,7 +68,7 @@ def init(settings: Settings, problem: ProblemData, particles: bool) -> State:
         sign=problem.sign,
         target=problem.target,
         budget=xp.where((lower == upper).all(axis=0), 1, problem.max_evals),
-        agreement=xp.where((asked == 0) & open_ended, stopping.USUAL_AGREEMENT, asked),
+        agreement=xp.where((asked == 0) & open_ended, evidence.USUAL_AGREEMENT, asked),
         linear=None,
         components=full(0),
         moves=full(0),
@@ -143,7 +145,7 @@ def goes_on(settings: Settings, state: State) -> Batch:
     )
 
 
-status, counted = stopping.status, judge.counted
+status, counted, planned = stopping.status, judge.counted, planning.planned
 
 
 def begun(
@@ -157,7 +159,7 @@ def begun(
     """These lanes of these problems at their starts, and what finding those evaluated."""
     order = starts.order_of(settings, state, lane, owner)
     start = starts.start_of(settings, state, order, owner, objective, guide)
-    ceiling = stopping.ceilings(settings, state, lane, owner)
+    ceiling = planning.ceilings(settings, state, lane, owner)
     return lanes.begun(settings, order, start, ceiling), start.sampled
 
 
@@ -169,8 +171,10 @@ def no_outcomes(settings: Settings, state: State) -> Outcome:
     return Outcome(*tallies, *(xp.zeros(count, kind) for kind in (np.int32, np.int32, *[bool] * 5)))
 
 
-def judged(settings: Settings, state: State, outcomes: Outcome) -> State:
-    state = judge.judged(settings, state, outcomes)
+def judged(
+    settings: Settings, state: State, outcomes: Outcome, lanes: Batch = slice(None)
+) -> State:
+    state = judge.judged(settings, state, outcomes, lanes)
     if state.particles is not None:
         xp, ends = space_of(state.halt), outcomes.descended.best.x
         count = min(state.particles.shape[1], ends.shape[1])
@@ -215,7 +219,7 @@ def report(settings: Settings, state: State, memories: bool) -> Result:
     reached = (posed.target == -np.inf) | (total.best.fun <= posed.target)
     info = {
         "searches": state.searches,
-        "agreement": stopping.agreement(settings, state),
+        "agreement": evidence.agreement(settings, state),
         "n_minima": (state.minima.hits > 0).sum(axis=0, dtype=np.int32),
         "violations": total.violations.T,
     }

@@ -237,7 +237,7 @@ def _line(order: Order, count: int) -> Batch:
 
 
 def _rays(order: Order, count: int) -> Batch:
-    """Points from the leader along some variables, both ways, at geometrically growing distances."""
+    """Points from the leader along some variables, both ways, at geometric distances."""
     xp, box, x = space_of(order.role), order.posed.box, order.centre
     rays, d = count // RAY, len(x)
     ray = order.number * rays + np.arange(rays)[:, None]

@@ -1,0 +1,111 @@
+"""How much evidence a leader needs, and how much it has.
+
+The figures are from benchmarks/rugged.py, careless.py and fit_rates.py.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jswarm.core.batches import Batch, space_of
+from jswarm.core.checks import MAX_COUNT
+from jswarm.methods.auto.descents import judge
+from jswarm.methods.auto.descents.state import HOPS, Settings, State
+
+USUAL_AGREEMENT = 3
+
+# A basin as wide as the leader's escapes so many votes once in 400 runs.
+_VOTES = 6
+# Each rival makes a narrower basin likelier. With 2 tries for each, one run in 100 missed the best
+# of Gallagher's 21 peaks.
+_TRIES_DISPUTED, _TRIES_A_RIVAL, _TRIES_FLAT = 10, 3, 64
+# With so many rivals the leader's neighbours are searched: by so many moves a variable, if fewer
+# than one of so many tries reaches it. Without them 8% of runs ended wrong on Rastrigin's function.
+_RUGGED, _MOVES_A_VARIABLE, _RARE, _TRIES_BEFORE_CHAINS = 4, 8, 8, 32
+# Rounds of moves for a fit with components: if one is weak, and if the fit is poor or has a rival.
+# With one round in all, 2% of fits of three Gaussians ended wrong.
+_ROUNDS_IF_WEAK, _ROUNDS_IF_POOR = 3, 6
+RIVAL_VARIANCES = 10  # of one residual, within which another minimum of a fit is a rival
+# What each component, and the search itself, can explain of mere noise, in variances.
+_FAINT_COMPONENT, _FAINT = 10, 12
+
+
+class Demand(NamedTuple):
+    """The evidence that makes the usual agreement."""
+
+    votes: Batch
+    tries: Batch
+    moves: Batch
+
+
+def demand(settings: Settings, state: State) -> Demand:
+    xp, leader = space_of(state.halt), state.leader
+    excess = state.minima.fun - leader.fun
+    distinct = excess > judge.slack(settings, state, leader.fun)
+    rivals = (distinct & (state.minima.fun < state.reference)).sum(axis=0)
+    if settings.fits:
+        close = excess < RIVAL_VARIANCES / settings.spec.n_residuals * leader.fun
+        parts = _of_a_fit(state, rivals, (distinct & close).any(axis=0))
+        return Demand(*(part * ~leader.exact for part in parts))
+    tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
+    moves = xp.where(needs_chains(state), min(_MOVES_A_VARIABLE * settings.spec.size, 256), HOPS)
+    tries = xp.maximum(tries, _TRIES_FLAT * leader.flat)
+    return Demand(xp.full_like(rivals, _VOTES), tries, moves * (rivals >= _RUGGED))
+
+
+def _of_a_fit(state: State, rivals: Batch, is_rivalled: Batch) -> Demand:
+    """Residuals that look like noise are evidence themselves, and so are a dictionary's scores."""
+    xp, leader, posed, box = space_of(state.halt), state.leader, state.posed, state.posed.box
+    on_bound = (leader.x <= box.lower) | (leader.x >= box.upper)
+    on_bound = (on_bound & (box.lower < box.upper) & (box.period == 0)).any(axis=0)
+    doubt, unbounded = leader.patterned | leader.flat, (box.upper - box.lower == np.inf).any(axis=0)
+    votes = xp.where(doubt | unbounded, 8, 3 + 2 * on_bound)
+    plain = votes, xp.where(leader.flat, _TRIES_FLAT // 2, votes + 2 * rivals), 0
+    single = 2 + 2 * (doubt | on_bound), xp.where(doubt, 8, 2), 0
+    rounds = xp.where(doubt | on_bound, _ROUNDS_IF_WEAK, 1)
+    rounds = xp.where(leader.patterned | is_rivalled, _ROUNDS_IF_POOR, rounds)
+    several = 0, 1 + 3 * leader.patterned, rounds * posed.moves
+    return Demand(
+        *(
+            xp.where(posed.components > 1, c, xp.where(posed.components > 0, b, a))
+            for a, b, c in zip(plain, single, several, strict=True)
+        )
+    )
+
+
+def needs_chains(state: State) -> Batch:
+    """Whether so few independent descents reach the leader that hops must lead to it."""
+    rare = (_RARE * state.leader.hits < state.tries) & (state.tries >= _TRIES_BEFORE_CHAINS)
+    return rare & ((state.minima.hits > 0).sum(axis=0) > 2) & (state.posed.components == 0)
+
+
+def agreement(settings: Settings, state: State) -> Batch:
+    """The support for the leader, where the usual demand makes `USUAL_AGREEMENT`."""
+    xp, leader = space_of(state.halt), state.leader
+    asked = xp.stack(demand(settings, state))
+    shares = USUAL_AGREEMENT * xp.stack([leader.votes, state.tries, leader.moves])
+    support = xp.where(asked > 0, shares // xp.maximum(asked, 1), MAX_COUNT).min(axis=0)
+    support = xp.where(leader.exact, USUAL_AGREEMENT * xp.maximum(leader.votes, 1), support)
+    most = xp.where(leader.probed | settings.fits, MAX_COUNT, USUAL_AGREEMENT - 1)
+    return (xp.minimum(support, most) * (leader.fun < np.inf)).astype(np.int32)
+
+
+def is_stray(settings: Settings, state: State) -> Batch:
+    """Whether the best point is clearly better than any minimum, as when its descent was cut."""
+    best = state.tally.best.fun
+    lower = state.leader.fun - best > 16 * judge.slack(settings, state, best)
+    return state.unclaimed | (state.tally.usable & lower & (state.generation > 0))
+
+
+def is_settled(settings: Settings, state: State) -> Batch:
+    asked = state.posed.agreement
+    checked = (state.leader.probed | settings.fits) & ~is_stray(settings, state)
+    return (asked > 0) & (agreement(settings, state) >= asked) & checked
+
+
+def is_faint(settings: Settings, state: State) -> Batch:
+    """Whether a fit explains no more of its data than a search through noise would."""
+    leader, spare = state.leader, max(settings.spec.n_residuals - settings.spec.size, 1)
+    chance = (_FAINT + _FAINT_COMPONENT * state.posed.components) / spare * leader.fun
+    searched = (state.tries >= 2) | (leader.moves > 0)
+    return searched & ~leader.patterned & (state.baseline - leader.fun < chance)
