@@ -21,12 +21,10 @@ from scipy.optimize import LinearConstraint
 
 import jswarm
 from jswarm.assembly.modes import ACCELERATOR_WIDTH
-from jswarm.core.tracing import abstract
+from jswarm.core.blocks import Blocks
+from jswarm.core.tracing import abstract, precision
 from jswarm.drivers import capacity
-from jswarm.drivers.driver import flatten
 from jswarm.evaluation.devices import sharding
-from jswarm.sweeps.chunks import usual_phases
-from jswarm.sweeps.scheduler import Scheduler
 
 DESCRIPTION = Path(__file__).with_name("h100.txtpb").read_text()
 # JAX takes three quarters of a GPU's memory.
@@ -87,31 +85,47 @@ def examining():
 
 
 def one_problem(device, solve):
-    with examining() as found:
+    with on(device), examining() as found:
         data = abstract(MATRIX[:, 0], sharding((device,), split=False))
         return [found[jax.jit(solve).lower(data).compile()]]
 
 
-class CompiledError(Exception):
-    """Ends a sweep where it would begin to run."""
+def sweep(device, solve):
+    """The programs that a small sweep calls on an accelerator's path, each at its widest."""
+    called, program_for = {}, Blocks._program
+
+    def recording(blocks, shared, block):
+        called[blocks] = shared, block
+        return program_for(blocks, shared, block)
+
+    with (
+        mock.patch("jswarm.core.cpu.in_use", return_value=False),
+        mock.patch.object(Blocks, "_program", recording),
+    ):
+        solve()
+
+    def widest(blocks, shared, block):
+        def widened(leaf):
+            shape = list(leaf.shape)
+            shape[blocks._axis] = blocks.widths[-1]
+            return jax.ShapeDtypeStruct(shape, leaf.dtype)
+
+        inputs = abstract((shared, jax.tree.map(widened, block)), sharding((device,), split=False))
+        with precision(np.dtype(np.float32)):
+            return jax.jit(blocks._function).lower(*inputs).compile()
+
+    assert any(blocks._axis == -1 for blocks in called), "no program took the descents' steps"
+    with on(device), examining() as found:
+        return [found[widest(blocks, *inputs)] for blocks, inputs in called.items()]
 
 
-def sweep(solve):
-    """The programs of the usual steps, in the chunk that the sweep settles on. Descents last."""
-
-    def run(scheduler, tick):
-        programs = scheduler.programs
-        steps = range(len(flatten(usual_phases(programs.driver))))
-        compiled = [programs.advance(step, programs.size) for step in steps]
-        print(f"  chunks of {programs.size:,}", flush=True)
-        raise CompiledError([found[program] for program in (programs.exchange(), *compiled)])
-
-    with examining() as found, mock.patch.object(Scheduler, "run", run):
-        try:
-            solve()
-        except CompiledError as error:
-            return error.args[0]
-    raise AssertionError("the sweep did not take the accelerator's path")
+@contextlib.contextmanager
+def on(device):
+    with (
+        mock.patch("jswarm.core.placement.device", return_value=device),
+        mock.patch("jswarm.drivers.capacity.available", return_value=MEMORY),
+    ):
+        yield
 
 
 def linear(x, y):
@@ -146,7 +160,7 @@ def check(name, programs, descends=False):
         "has no matrix product to check": not any(p.products for p in programs),
         "uses TF32": any(p.tf32 for p in programs),
         "does not fit in memory": memory > MEMORY,
-        "waits for the host within a step of a descent": descends and programs[-1].waits,
+        "waits for the host within a program": descends and on_host,
     }
     return [f"{name} {fault}" for fault, present in faults.items() if present]
 
@@ -164,18 +178,15 @@ def main():
         return jax.vmap(linear, (0, None))(jnp.sin(MATRIX * y[0]), y)
 
     assert one_problem(device, plain_vmap)[0].tf32, "TF32 goes unnoticed where JAX allows it"
-    signals = np.broadcast_to(TIMES, (100_000, len(TIMES)))
+    signals = np.tile(integrated_wave(TIMES, 2, 0.7, 23, 1), (2, 1))
     fit = integrated_wave, TIMES, signals, WAVE_BOUNDS
-    with (
-        mock.patch("jswarm.core.placement.device", return_value=device),
-        mock.patch("jswarm.drivers.capacity.available", return_value=MEMORY),
-    ):
-        faults = check("The swarm", one_problem(device, swarm))
-        faults += check("A wide Auto", one_problem(device, wide_auto))
-        programs = sweep(lambda: jswarm.sweep(misfit, WAVE_BOUNDS, args=(signals,), seed=0))
-        faults += check("A default sweep", programs, descends=True)
-        programs = sweep(lambda: jswarm.curve_fit(*fit, dtype="float32", seed=0))
-        faults += check("A sweep of curve_fit", programs, descends=True)
+    options = {"dtype": "float32", "seed": 0, "max_evals": 1000}
+    faults = check("The swarm", one_problem(device, swarm))
+    faults += check("A wide Auto", one_problem(device, wide_auto))
+    programs = sweep(device, lambda: jswarm.sweep(misfit, WAVE_BOUNDS, args=(signals,), **options))
+    faults += check("A default sweep", programs, descends=True)
+    programs = sweep(device, lambda: jswarm.curve_fit(*fit, **options))
+    faults += check("A sweep of curve_fit", programs, descends=True)
     sys.exit("\n".join(faults) or None)
 
 

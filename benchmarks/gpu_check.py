@@ -13,9 +13,9 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fits import TIMES, WAVE, wave
 from gpu_counts import loss
 from harness import table
+from models import wave
 
 import jswarm
 
@@ -45,23 +45,23 @@ def swarm(particles):
 
 def workloads(count):
     """Each gives whether each of its problems was solved."""
-    truths, signals = WAVE.signals(count)
+    truths, signals = wave.signals(count)
 
     def solved(points):
         """A fit that is better than the true values has found their basin."""
         pairs = np.stack([points, truths[: len(points)]]).T[..., None]
         found, true = np.sum(
-            (wave(TIMES, *pairs, xp=np) - signals[: len(points), None]) ** 2, axis=-1
+            (wave.model(wave.x, *pairs, xp=np) - signals[: len(points), None]) ** 2, axis=-1
         ).T
         return found <= true
 
     def sweep(signals):
-        return jswarm.sweep(loss, WAVE.bounds, args=(signals,), seed=0).x
+        return jswarm.sweep(loss, wave.bounds, args=(signals,), seed=0).x
 
     def one_by_one():
-        return [jswarm.minimize(loss, WAVE.bounds, args=(row,), seed=0).x for row in signals[:20]]
+        return [jswarm.minimize(loss, wave.bounds, args=(row,), seed=0).x for row in signals[:20]]
 
-    in_jit, fit = jax.jit(sweep), (wave, TIMES, signals, WAVE.bounds)
+    in_jit, fit = jax.jit(sweep), (wave.model, wave.x, signals, wave.bounds)
     return {
         "20 fits, one at a time": lambda: solved(one_by_one()),
         f"A swarm of {4 * count:,}": lambda: swarm(4 * count),

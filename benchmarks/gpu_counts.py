@@ -1,7 +1,7 @@
 """How busy an accelerator's lanes would be, and how often it would wait for the host.
 
 The code that an accelerator gets is run on the CPU and counted. Nothing here times a GPU.
-The fits are those of fits.py.
+The fits are of the wave in models.py.
 
     python benchmarks/gpu_counts.py [sweeps] [one] [jit]
 """
@@ -16,13 +16,14 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fits import TIMES, TURNS, WAVE, wave
 from harness import in_new_process, seconds, table
+from models import wave
 
 import jswarm
-from jswarm.drivers.loop import TracedLoop
+from jswarm.core.blocks import Blocks
+from jswarm.drivers.descents import pool
 
-FITS, CHUNK = 6250, 4096
+FITS, CHUNK, TURNS = 6250, 4096, 3
 # Compiling is most of the cost of counting, and these make it quicker.
 HURRY = ["--xla_llvm_disable_expensive_passes=true"]
 if jax.__version_info__ < (0, 11):
@@ -31,30 +32,30 @@ counts = collections.Counter()
 
 
 def loss(x, signal):
-    return WAVE.loss(x, signal, jnp)
+    return wave.loss(x, signal, jnp)
 
 
-def counting_lanes(step=TracedLoop.step):
-    """A lane is useful if its problem is due for the step, and is in no other lane."""
+@contextlib.contextmanager
+def counting_lanes(program_for=pool._steps_program, cut=Blocks._width_for):
+    """A lane's step is useful if its descent has not ended, and it is not there to fill a block."""
 
-    def record(due, keys):
-        keys = np.asarray(keys).reshape(-1, 2)
-        keys, due = np.broadcast_arrays(keys[:, 0] * np.uint64(2**32) + keys[:, 1], np.ravel(due))
-        counts.update(steps=1, lanes=len(due), useful=len(np.unique(keys[due])))
-        return np.zeros(len(due), np.int32)
+    def counted_program(*settings):
+        def width_for(blocks, count):
+            counts.update(lanes=pool.STEPS_IN_A_CALL * cut(blocks, count))
+            return cut(blocks, count)
 
-    def counted(loop, member, problem, dynamic_args, run):
-        due = loop.driver.due(member, problem, run)
-        shape = jax.ShapeDtypeStruct((), np.int32)
-        zero = jax.pure_callback(
-            lambda due, keys: record(due, keys).reshape(due.shape),
-            *(shape, due, problem.key),
-            vmap_method="broadcast_all",
-        )
-        run = run._replace(stats=run.stats._replace(nfev=run.stats.nfev + zero))
-        return step(loop, member, problem, dynamic_args, run)
+        def descend(shared, block):
+            waits = counts["waits"]
+            with mock.patch.object(Blocks, "_width_for", width_for):
+                changed = program_for(*settings)(shared, block)
+            useful = int((changed[-1].steps - block[1].outcome.steps).sum())
+            counts.update(steps=pool.STEPS_IN_A_CALL, useful=useful, own=counts["waits"] - waits)
+            return changed
 
-    return mock.patch.object(TracedLoop, "step", counted)
+        return descend
+
+    with mock.patch.object(pool, "_steps_program", counted_program):
+        yield
 
 
 @contextlib.contextmanager
@@ -78,6 +79,7 @@ def counting_waits():
         return fori_loop(low, high, tested(body) if traced else body, *rest, **options)
 
     def prefetched(tree):
+        counts.update(waits=1)
         fetched.update({id(leaf): leaf for leaf in jax.tree.leaves(tree)})
         return prefetch(tree)
 
@@ -118,29 +120,43 @@ def solved(result, truths, signals):
 
 
 def sweeps():
-    truths, signals = WAVE.signals(FITS)
+    truths, signals = wave.signals(FITS)
     options = {"chunk_size": CHUNK, "seed": 0}
     calls = {
         "`sweep` of a sum of squares": lambda: jswarm.sweep(
-            loss, WAVE.bounds, args=signals, **options
+            loss, wave.bounds, args=signals, **options
         ),
-        "`curve_fit`": lambda: jswarm.curve_fit(wave, TIMES, signals, WAVE.bounds, **options),
+        "`curve_fit`": lambda: jswarm.curve_fit(
+            wave.model, wave.x, signals, wave.bounds, **options
+        ),
     }
     rows = []
     for name, call in calls.items():
         result, n = counted(call)
-        shares = f"{n['useful'] / n['lanes']:.0%}", f"{n['waits'] / n['steps']:.2f}"
+        shares = (
+            f"{n['useful'] / n['lanes']:.0%}",
+            *(f"{n[kind] / n['steps']:.3f}" for kind in ("own", "waits")),
+        )
         steps = f"{n['useful'] / FITS:,.0f}", f"{n['steps']:,}"
         rows.append([name, solved(result.fun, truths, signals), *steps, *shares])
-    header = ["solved", "steps a fit", "steps in all", "useful lane-steps", "host waits a step"]
+    header = [
+        "solved",
+        "steps a fit",
+        "steps in all",
+        "useful lane-steps",
+        "host waits a step",
+        "with those for starts",
+    ]
     table([f"{FITS:,} fits in chunks of {CHUNK:,}", *header], rows)
 
 
 def one():
-    truths, signals = WAVE.signals(50)
+    truths, signals = wave.signals(50)
     calls = {
-        "`minimize`": lambda y, seed: jswarm.minimize(loss, WAVE.bounds, args=(y,), seed=seed),
-        "`curve_fit`": lambda y, seed: jswarm.curve_fit(wave, TIMES, y, WAVE.bounds, seed=seed),
+        "`minimize`": lambda y, seed: jswarm.minimize(loss, wave.bounds, args=(y,), seed=seed),
+        "`curve_fit`": lambda y, seed: jswarm.curve_fit(
+            wave.model, wave.x, y, wave.bounds, seed=seed
+        ),
     }
     rows = []
     for name, call in calls.items():
@@ -154,10 +170,10 @@ def one():
 
 def jit():
     """On the CPU as it is."""
-    signals = WAVE.signals(1024)[1]
+    signals = wave.signals(1024)[1]
 
     def outside(seed):
-        return jswarm.sweep(loss, WAVE.bounds, args=(signals,), seed=seed).fun
+        return jswarm.sweep(loss, wave.bounds, args=(signals,), seed=seed).fun
 
     inside = jax.jit(outside)
     runs = outside, lambda seed: np.asarray(inside(seed))

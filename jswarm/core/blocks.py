@@ -73,8 +73,8 @@ class Blocks:
             return self._programs[key]
 
     def _width_for(self, count: int) -> int:
-        """The widest that is at least half full, or else the narrowest."""
-        return max(width for width in self.widths if width <= max(2 * count, self.widths[0]))
+        """The widest that is at least seven eighths full, or else the narrowest."""
+        return max(width for width in self.widths if width <= max(8 * count / 7, self.widths[0]))
 
     def _cut(self, array: np.ndarray, start: int, width: int) -> np.ndarray:
         if start + width <= array.shape[self._axis]:

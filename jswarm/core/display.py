@@ -164,7 +164,11 @@ def _fit_summary(
         if flagged := np.sum(flags & np.asarray(fit.success)):
             facts[name.replace("_", " ")] = f"a parameter in {flagged:,} of the fits"
     facts["status"] = _statistics(fit)["status"]
-    return f"{count:,} fits, {np.sum(fit.success):,} successful", rows, facts
+    headline = f"{count:,} fits, {np.sum(fit.success):,} successful"
+    confirmed = np.isin(fit.status, [Status.CONVERGED, Status.TARGET_REACHED, Status.ALL_FIXED])
+    if doubtful := np.sum(fit.success & ~confirmed):
+        headline += f": {np.sum(fit.success & confirmed):,} confirmed, {doubtful:,} unconfirmed"
+    return headline, rows, facts
 
 
 def _estimate(parameter: table.Parameter, index: tuple[int, ...]) -> str:

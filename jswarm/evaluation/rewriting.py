@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jswarm.evaluation import waves
-from jswarm.evaluation.trace_key import inner_programs
+from jswarm.evaluation.trace_key import handling_a_trace, inner_programs
 
 # A value that is used twice is stored if computing it again takes more operations than this.
 _DEAREST_REPEATED, _WAVE_OPERATIONS = 6, 20
@@ -139,6 +139,7 @@ def _is_large(kind: Any) -> bool:
     return is_number and math.prod(kind.shape) >= _SMALLEST_STORED
 
 
+@handling_a_trace()
 def _flattened(program: Any, arguments: Sequence[Any]) -> tuple[list[_Step], list[_Value]]:
     """The steps that a traced program needs, with those of its inner `jit`s, and its results."""
     steps: list[_Step] = []

@@ -1,4 +1,4 @@
-"""The part of a checkpoint that holds a swarm of descents: a generation's start, and its journal."""
+"""A swarm of descents in a checkpoint: a generation's start, and its journal."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from jswarm.drivers.descents.runner import DescentRunner
 from jswarm.evaluation.objective import Slopes
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.workers import Job
+from jswarm.local.lock_step.interface import Linear
 from jswarm.storage import schema
 from jswarm.storage.description import Description
 
@@ -33,10 +34,10 @@ def restore(runner: DescentRunner, saved: Content, description: Description) -> 
         return False
     with runner.precision():
         template: Any = runner.fresh_state()
-    if "posed.linear" in now["descents"]:
-        template = template._replace(
-            posed=template.posed._replace(linear=template.posed.box.period > 0)
-        )
+    if "posed.linear.mask" in now["descents"]:
+        period = template.posed.box.period
+        linear = Linear(period > 0, period, period.astype(np.int32))
+        template = template._replace(posed=template.posed._replace(linear=linear))
     state = schema.filled(template, now["descents"])
     # Evaluations that only a journal holds would be lost to a run that keeps none.
     if state is None or (runner.journal is None and (now["journal"] or now["batch"])):

@@ -67,7 +67,7 @@ def _score(atoms: tuple[Array, Array], asked: Question) -> Answer:
 
     normal = jnp.stack([jnp.stack([left(i, j) for j in range(q)]) for i in range(q)])
     free = along / normal[0] if q == 1 else batches.solve(normal, along)
-    lower, upper = asked.limits.transpose(1, 2, 0)[..., None] * scales[:, None]
+    lower, upper = asked.limits.transpose(1, 2, 0)[..., None] * scales[None, :, None]
     fitted = jnp.clip(free, lower, upper)
     gain = sum(
         fitted[i] * (2 * along[i] - sum(normal[i, j] * fitted[j] for j in range(q)))

@@ -1,4 +1,4 @@
-"""What the method finds and when it stops. One objective of four variables serves all."""
+"""What the population searches find and when they stop, on one objective of four variables."""
 
 import dataclasses
 
@@ -40,7 +40,8 @@ FUNCTIONS = {
 
 @pytest.fixture(autouse=True)
 def fused_from_the_start(monkeypatch):
-    """These runs are many and long, so they repay the compiled loop at once."""
+    """With no swarm of descents before them. The runs are many, and repay the compiled loop."""
+    monkeypatch.setattr("jswarm.drivers.loop.settings_of", lambda *_: None)
     monkeypatch.setattr("jswarm.drivers.compiled.STEPPED_EVALS", 0)
 
 

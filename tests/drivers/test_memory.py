@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jswarm.sweeps.lanes import Lanes
 
 import jswarm
+from jswarm.core.blocks import Blocks
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
+from jswarm.sweeps import whole_runs
 from jswarm.sweeps.chunks import Program
 from tests.support import BOX, METHODS, as_on_an_accelerator, ripples
 
@@ -96,15 +97,15 @@ def test_only_a_point_that_cannot_fit_is_refused(monkeypatch):
 
 @pytest.mark.slow
 def test_a_sweep_goes_on_in_half_the_chunk_and_keeps_its_results(monkeypatch):
-    budgets = OPTIONS | {"max_evals": np.where(np.arange(64) % 8, 16, 400)}
-    shifts, sizes = np.linspace(-3, 3, 64), []
+    budgets = OPTIONS | {"max_evals": np.where(np.arange(128) % 8, 16, 400), "chunk_size": 64}
+    shifts, sizes = np.linspace(-3, 3, 128), []
 
-    def is_narrow_in_a_large_chunk(lanes, step, width, shared, chunk):
-        sizes.append(len(chunk.number))
-        return width < len(chunk.number)
+    def has_ended_some_in_a_large_chunk(chunk, part):
+        sizes.append(len(chunk._index))
+        return sizes[-1] == 64 and chunk._sweep.buffer.done.any()
 
     expected = jswarm.sweep(ripples, BOX, args=(shifts,), **budgets)
-    running_out(monkeypatch, Lanes, "advance", is_narrow_in_a_large_chunk)
+    running_out(monkeypatch, whole_runs._Chunk, "_slice", has_ended_some_in_a_large_chunk)
     with as_on_an_accelerator():
         found = jswarm.sweep(ripples, BOX, args=(shifts,), **budgets)
     assert (sizes[0], sizes[-1]) == (64, 32)
@@ -130,21 +131,20 @@ def test_batches_halve_until_they_fit_or_one_point_does_not(monkeypatch, solve):
 
 
 @pytest.mark.slow
-def test_a_large_fit_gets_the_whole_design_in_small_batches(monkeypatch):
+def test_a_large_fit_is_evaluated_a_point_at_a_time(monkeypatch):
     def wave(t, frequency, phase):
         return jnp.cos(frequency * t + phase)
 
     t = np.linspace(0, 2, 2**17)
     y = np.random.default_rng(0).normal(np.cos(41.3 * t - 0.8), 0.05)
-    sizes, measure = set(), TracedLoop.measure
+    sizes, width_for = set(), Blocks._width_for
 
-    def recording(loop, *arguments):
-        sizes.add(loop.batch_size)
-        return measure(loop, *arguments)
+    def recording(blocks, count):
+        sizes.update(blocks.widths)
+        return width_for(blocks, count)
 
-    monkeypatch.setattr(TracedLoop, "measure", recording)
+    monkeypatch.setattr(Blocks, "_width_for", recording)
     fit = jswarm.curve_fit(wave, t, y, [(1, 60), (-3, 3)], seed=0, max_evals=1500)
     np.testing.assert_allclose(fit.x, [41.3, -0.8], atol=2e-3)
     assert fit.status == jswarm.Status.CONVERGED
-    assert fit.nfev > 1024
-    assert sizes == {16}
+    assert max(sizes) <= 2

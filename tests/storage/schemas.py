@@ -17,6 +17,9 @@ import jswarm
 from jswarm import MCS, Auto, Constraint, LeastSquares, Multistart, Swarm
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import assemble_hosted
+from jswarm.drivers.descents import handing_on
+from jswarm.evaluation.cost import Cost
+from jswarm.methods.auto.descents import search
 from jswarm.storage import schema
 
 RECORD = Path(__file__).parent / "schemas.json"
@@ -61,6 +64,16 @@ def arrays_of(options):
     return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in schema.named(run).items()}
 
 
+def descents_of(options):
+    """The state of the swarm of descents that would go before a traced run."""
+    options = {"fun": sum, "bounds": [(0, 1)] * 3, "host": True} | options
+    probes = options.pop("probes", False)
+    driver, problem, _ = assemble_hosted(Arguments(sign=1, **options), probes=probes)
+    settings = handing_on.settings_of(driver, Cost(100, 100))
+    state = search.init(settings, handing_on.as_batch(problem), particles=True)
+    return [f"{name} {leaf.dtype}{list(leaf.shape)}" for name, leaf in schema.named(state).items()]
+
+
 def codes_in(package):
     root = importlib.import_module(f"jswarm.{package}")
     found = pkgutil.walk_packages(root.__path__, f"{root.__name__}.")
@@ -82,6 +95,8 @@ def present():
             part = "local" if re.match(r"state\.search\.", name) else part
             if part in recorded.split():
                 parts[part].setdefault(case, []).append(f"{name} {kind}")
+    for case in ("auto", "constrained", "squares"):
+        parts["Auto"][f"{case} descents"] = descents_of(CASES[case][0])
     return {
         f"{part} {schema.versions(part if hasattr(jswarm, part) else 'Auto')[part]}": {
             case: sorted(lines) for case, lines in entries.items()

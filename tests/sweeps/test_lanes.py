@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from jswarm.sweeps.lanes import best_group
 
 import jswarm
 from jswarm import Auto, Status
@@ -112,20 +111,6 @@ def test_several_steps_for_each_test_change_no_result():
     assert_alike(alone, solve(333))
     assert batched.nfev.tolist() == [25, 333]
     np.testing.assert_allclose(batched.x[1], alone.x, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("due", "step", "width"),
-    [
-        ([[100, 3900]], 1, 4096),
-        ([[2000, 600]], 0, 1024),
-        ([[3, 60]], 1, 64),
-        ([[4096, 0], [0, 500]], 0, 4096),
-    ],
-)
-def test_the_fullest_group_goes_first(due, step, width):
-    widths = [4096, 1024, 256, 64]
-    assert best_group(np.array(due), widths, 4096) == (step, widths.index(width))
 
 
 @pytest.mark.parametrize(

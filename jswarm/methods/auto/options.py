@@ -28,15 +28,15 @@ _LARGEST_DENSE = 200
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The default method: global searches of several kinds, each finished by a local descent.
+    """The default method: a swarm of local descents, and then populations if they are needed.
 
     It is what you get with no `method`. Make one to search longer before stopping, to choose the
     local minimizer, or to keep many workers busy.
 
     Args:
-        agreement: Stop once this many independent searches agree on the best value; four descents
-            from samples count as one search. The default is 3, but with `max_evals` or `target`
-            it is to go on until they are reached.
+        agreement: How much evidence for the best value ends a run; 6 asks for twice as many
+            searches as 3. The default is 3, but with `max_evals` or `target` it is to go on until
+            they are reached.
         local: The minimizer for descents: "bfgs", "lbfgs", "newton", "nelder-mead", "sqp", "lm",
             an optax transformation, or None for no descents. "auto" chooses by the problem.
         verify_gradients: How to check derivatives that the user supplies: "on" along one

@@ -19,9 +19,11 @@ _VOTES = 6
 # Each rival makes a narrower basin likelier. With 2 tries for each, one run in 100 missed the best
 # of Gallagher's 21 peaks.
 _TRIES_DISPUTED, _TRIES_A_RIVAL, _TRIES_FLAT = 10, 3, 64
-# With so many rivals the leader's neighbours are searched: by so many moves a variable, if fewer
-# than one of so many tries reaches it. Without them 8% of runs ended wrong on Rastrigin's function.
-_RUGGED, _MOVES_A_VARIABLE, _RARE, _TRIES_BEFORE_CHAINS = 4, 8, 8, 32
+# With more minima than this, the leader's neighbours are searched, by so many moves a variable.
+# Without them 8% of runs ended wrong on Rastrigin's function.
+_RUGGED, _MOVES_A_VARIABLE = 4, 4
+# If fewer than one of so many tries reaches the leader, there are chains, and twice the moves.
+_RARE, _TRIES_BEFORE_CHAINS = 8, 32
 # Rounds of moves for a fit with components: if one is weak, and if the fit is poor or has a rival.
 # With one round in all, 2% of fits of three Gaussians ended wrong.
 _ROUNDS_IF_WEAK, _ROUNDS_IF_POOR = 3, 6
@@ -48,9 +50,9 @@ def demand(settings: Settings, state: State) -> Demand:
         parts = _of_a_fit(state, rivals, (distinct & close).any(axis=0))
         return Demand(*(part * ~leader.exact for part in parts))
     tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
-    moves = xp.where(needs_chains(state), min(_MOVES_A_VARIABLE * settings.spec.size, 256), HOPS)
+    moves = _MOVES_A_VARIABLE * min(settings.spec.size, 32) * (1 + needs_chains(state))
     tries = xp.maximum(tries, _TRIES_FLAT * leader.flat)
-    return Demand(xp.full_like(rivals, _VOTES), tries, moves * (rivals >= _RUGGED))
+    return Demand(xp.full_like(rivals, _VOTES), tries, moves * ((state.minima.hits > 0).sum(axis=0) > _RUGGED))
 
 
 def _of_a_fit(state: State, rivals: Batch, is_rivalled: Batch) -> Demand:

@@ -175,6 +175,11 @@ def judged(
     settings: Settings, state: State, outcomes: Outcome, lanes: Batch = slice(None)
 ) -> State:
     state = judge.judged(settings, state, outcomes, lanes)
+    if settings.fits:
+        # A fit that took no design is recognised by its first minimum.
+        total, blank = state.tally, space_of(state.halt).isnan(state.fingerprint[0][0])
+        first = total.best.x, total.reported, state.fingerprint[2]
+        state = state._replace(fingerprint=batches.choose(blank, first, state.fingerprint))
     if state.particles is not None:
         xp, ends = space_of(state.halt), outcomes.descended.best.x
         count = min(state.particles.shape[1], ends.shape[1])

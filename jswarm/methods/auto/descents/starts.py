@@ -192,8 +192,8 @@ def _nearby(order: Order, listed: Minima, count: int) -> Batch:
     """Points as far from the centre as known minima are from each other.
 
     A lane takes those very differences, which follow a lattice or a valley of minima; or steps of
-    their length along one variable; or in any direction. One move in four takes means of the
-    minima instead, which lie near the bottom of a funnel.
+    their length along one variable; or in any direction. A move takes the differences, or else
+    means of the minima, which lie near the bottom of a funnel.
     """
     xp, centre, d = space_of(order.role), order.centre, len(order.centre)
     draws = random.uniform_for_each(order.key, 1, (d + 3, count), centre.dtype)
@@ -207,7 +207,7 @@ def _nearby(order: Order, listed: Minima, count: int) -> Batch:
     length = xp.where(lengths[0] > 0, xp.fmin(lengths[0], lengths[1]), 0.3) * (0.4 + draws[-1, 0])
     direction = 2 * draws[:d] - 1
     direction /= abs(direction).max(axis=0)
-    kind = (order.key[0] >> 8) % 4
+    kind = (order.key[0] >> 8) % 4 * (order.role == Role.HOP)
     along_one = direction * (abs(direction) == 1) * (0.5 + draws[-1])
     others = length * span * xp.where(kind == 1, along_one, direction)
     points = centre[:, None] + xp.where((kind % 2 == 0) & (lengths > 0), steps, others)

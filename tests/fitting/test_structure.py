@@ -1,0 +1,182 @@
+"""Fits with no start, judged by SciPy's local fit from the true values."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+import jswarm
+from jswarm import Each, Log, Status
+from jswarm.structure import dictionary
+from tests.support import as_on_an_accelerator, counting_compilations
+
+T, TURN, FITS = np.linspace(0, 1, 96), (-np.pi, np.pi), 24
+BOUNDS = [(0, 5), (1, 30), TURN] * 2 + [(-2, 2)]
+RANDOM = np.random.default_rng(0)
+TRUTHS = RANDOM.uniform([1, 3, -3, 0.5, 17, -3, -1], [2, 14, 3, 1, 28, 3, 1], (FITS, 7))
+NOISE = RANDOM.normal(0, 0.1, (FITS, len(T)))
+
+
+def tones(t, a, f, p, b, g, q, offset, xp=jnp):
+    return a * xp.sin(2 * np.pi * f * t + p) + b * xp.sin(2 * np.pi * g * t + q) + offset
+
+
+def curves(model, x, truths):
+    return model(x, *truths.T[..., None], xp=np)
+
+
+SIGNALS = curves(tones, T, TRUTHS) + NOISE
+
+
+def solved(fits, model, x, y, truths, bounds=(-np.inf, np.inf)):
+    def least(truth, row):
+        return 2 * least_squares(lambda p: model(x, *p, xp=np) - row, truth, bounds=bounds).cost
+
+    return fits.fun <= (1 + 1e-4) * np.array(list(map(least, truths, y)))
+
+
+def assert_frequencies(found):
+    np.testing.assert_allclose(np.sort(found, axis=-1), TRUTHS[: len(found), 1::3], atol=0.1)
+
+
+@pytest.fixture
+def built(monkeypatch):
+    made, build = [], dictionary.build
+    monkeypatch.setattr(dictionary, "build", lambda *a: made.append(build(*a)) or made[-1])
+    return made
+
+
+@pytest.mark.newcomer
+def test_two_tones_are_found_by_a_few_steps_from_one_dictionary(built):
+    fits = jswarm.curve_fit(tones, T, SIGNALS, BOUNDS, seed=0)
+    assert solved(fits, tones, T, SIGNALS, TRUTHS).all()
+    assert (fits.status == Status.CONVERGED).all()
+    assert np.median(fits.nfev) < 20
+    (found,) = built
+    assert np.flatnonzero(found.terms.linear).tolist() == [0, 3, 6]
+    assert [phase[:2] for phase in found.terms.phases] == [(2, 0), (5, 3)]
+    assert [each.own.tolist() for each in found.terms.components] == [[1], [4]]
+
+
+def test_a_row_depends_on_no_other_and_their_number_compiles_nothing():
+    whole = jswarm.curve_fit(tones, T, SIGNALS, BOUNDS, seed=0)
+    with counting_compilations() as compiled:
+        jswarm.curve_fit(tones, T, SIGNALS[:9], BOUNDS, seed=0)
+    some = jswarm.curve_fit(tones, T, SIGNALS[7:2:-1], BOUNDS, seed=Each(whole.seed[7:2:-1]))
+    assert compiled == []
+    np.testing.assert_allclose(some.x, whole.x[7:2:-1], rtol=1e-9)
+    alone = jswarm.curve_fit(tones, T, SIGNALS[5], BOUNDS, seed=whole.seed[5])
+    assert alone.fun == pytest.approx(whole.fun[5], rel=1e-10)
+
+
+def test_weights_and_missing_points_share_the_dictionary(built):
+    y = np.where(RANDOM.random(SIGNALS.shape) < 0.1, np.nan, SIGNALS)
+    fits = jswarm.curve_fit(tones, T, y, BOUNDS, sigma=RANDOM.uniform(0.07, 0.14, y.shape), seed=0)
+    assert_frequencies(fits.x[:, 1::3])
+    assert len(built) == 1
+
+
+def test_predictors_that_differ_by_fit():
+    t = T + RANDOM.uniform(0, 0.5, (4, 1))
+    y = curves(tones, t, TRUTHS[:4]) + NOISE[:4]
+    assert_frequencies(jswarm.curve_fit(tones, t, y, BOUNDS, seed=0).x[:, 1::3])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"bounds": [Log(0.01, 5), Log(1, 30), TURN] * 2 + [(-2, 2)]},
+        {"bounds": [*BOUNDS[:6], Each(TRUTHS[:, 6])]},
+        {"bounds": [(0, np.inf), (1, 30), (-np.inf, np.inf)] * 2 + [(-np.inf, np.inf)]},
+        {"x0": [1, 15, 0, 1, 15.5, 0, 0]},
+        {"loss": "soft_l1", "scale": 0.1, "ydata": SIGNALS + 5 * (np.arange(len(T)) % 25 == 3)},
+    ],
+    ids=["log", "fixed", "unbounded", "x0", "robust"],
+)
+def test_structure_holds_with(changes):
+    fits = jswarm.curve_fit(tones, T, **{"ydata": SIGNALS, "bounds": BOUNDS} | changes, seed=0)
+    assert_frequencies(fits.x[:, 1::3])
+    assert np.median(fits.nfev) < 200
+
+
+def test_complex_data_and_array_parameters():
+    def model(t, height, frequency, phase, xp=jnp):
+        angles = 2 * np.pi * xp.tensordot(frequency, t, 0) + phase[..., None]
+        return (height[..., None] * xp.exp(1j * angles)).sum(axis=-2)
+
+    y = model(T, *(TRUTHS[:, i:6:3] for i in range(3)), xp=np) + NOISE + 1j * NOISE[::-1]
+    bounds = {"height": (np.zeros(2), 5), "frequency": (np.ones(2), 30)}
+    fits = jswarm.curve_fit(model, T, y, bounds | {"phase": (np.zeros(2), 2 * np.pi)}, seed=0)
+    assert_frequencies(fits.x["frequency"])
+    assert np.median(fits.nfev) < 200
+
+
+def unlike_peaks(x, a, u, b, v, width, offset, xp=jnp):
+    return a * xp.exp(-(((x - u) / width) ** 2) / 2) + b / (1 + ((x - v) / width) ** 2) + offset
+
+
+PEAK_BOUNDS = [(0, 5), (0, 1), (0, 5), (0, 1), (0.01, 0.3), (0.01, 2)]
+PEAKS = RANDOM.uniform([1, 0.1, 1, 0.1, 0.03, 0.3], [3, 0.9, 3, 0.9, 0.07, 1], (100, 6))
+
+
+def test_unlike_peaks_end_on_their_own_places():
+    y = np.random.default_rng(1).normal(curves(unlike_peaks, T, PEAKS), 0.05)
+    fits = jswarm.curve_fit(unlike_peaks, T, y, PEAK_BOUNDS, seed=0)
+    assert solved(fits, unlike_peaks, T, y, PEAKS, np.transpose(PEAK_BOUNDS)).mean() >= 0.99
+
+
+def test_counts_show_their_structure_too():
+    means = 200 * curves(unlike_peaks, T, PEAKS[:FITS])
+    counts = np.random.default_rng(1).poisson(means)
+    fits = jswarm.curve_fit(
+        lambda x, *p: 200 * unlike_peaks(x, *p), T, counts, PEAK_BOUNDS, loss="poisson", seed=0
+    )
+    assert (fits.fun <= 2 * (means - counts + counts * np.log(counts / means)).sum(axis=1)).all()
+    assert np.median(fits.nfev) < 200
+
+
+def test_fits_without_a_signal_end_soon_and_are_counted_apart():
+    fits = jswarm.curve_fit(tones, T, np.vstack([SIGNALS[:4], NOISE[4:]]), BOUNDS, seed=0)
+    assert (fits.status[:4] == Status.CONVERGED).all()
+    faint = fits.status == Status.NO_IMPROVEMENT
+    assert faint.sum() >= FITS - 6
+    assert np.median(fits.nfev[faint]) < 100
+    assert f"{FITS - faint.sum()} confirmed, {faint.sum()} unconfirmed" in str(fits)
+
+
+def sine(t, height, period, phase, xp=jnp):
+    return height * xp.sin(2 * np.pi * t / period + phase)
+
+
+@pytest.mark.parametrize(
+    ("first", "length", "periods"),
+    [(0, 3000, Log(1, 5000)), (2_459_000, 60, Log(1, 20))],
+    ids=["a thousand cycles", "Julian dates"],
+)
+def test_a_period_is_found_in_sparse_data(first, length, periods):
+    random = np.random.default_rng(2)
+    t = first + np.sort(random.uniform(0, length, 120))
+    truths = random.uniform([8, 2, -3], [8, 6, 3], (8, 3))
+    noise = random.normal(0, 2, (8, len(t)))
+    fits = jswarm.curve_fit(
+        sine, t, curves(sine, t, truths) + noise, [(0, 20), periods, TURN], seed=0
+    )
+    assert (fits.fun <= (noise**2).sum(axis=1)).all()
+    assert (fits.status == Status.CONVERGED).all()
+    assert not fits.info["at_bound"].any()
+
+
+def test_of_a_product_only_one_factor_is_linear(built):
+    y = 6 * np.exp(-3 * T) + 2 * T
+    fit = jswarm.curve_fit(
+        lambda t, a, b, k: a * b * jnp.exp(-k * t) + b * t, T, y, [(0, 10)] * 3, seed=0
+    )
+    np.testing.assert_allclose(fit.x, [3, 2, 3], rtol=1e-8)
+    assert built[0].terms.linear.sum() == 1
+
+
+@pytest.mark.slow
+def test_an_accelerator_finds_the_same_fits():
+    with as_on_an_accelerator():
+        fits = jswarm.curve_fit(tones, T, SIGNALS, BOUNDS, seed=0)
+    assert solved(fits, tones, T, SIGNALS, TRUTHS).all()
