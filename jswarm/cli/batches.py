@@ -49,6 +49,8 @@ def solve_all(
     """One result, in the fits' own order. An error or Ctrl-C carries what there is so far."""
     if len(batches) == 1:
         return solve(batches[0], checkpoint=checkpoint, **options)
+    if checkpoint and checkpoint.exists():
+        return solve(_as_one(batches), checkpoint=checkpoint, **options)
     results: list[Result] = []
     try:
         for number, batch in enumerate(batches, 1):
@@ -66,6 +68,19 @@ def solve_all(
             error.result = _merged(results, batches)  # type: ignore[attr-defined]
         raise
     return _merged(results, batches)
+
+
+def _as_one(batches: Sequence[Batch]) -> Batch:
+    """All fits padded to the longest, as they are in a checkpoint of release 0.2.0."""
+    shape = sum(len(batch.y) for batch in batches), max(batch.y.shape[1] for batch in batches)
+
+    def padded(*parts: np.ndarray) -> np.ndarray:
+        table = np.full(shape, np.nan, parts[0].dtype)
+        for batch, part in zip(batches, parts, strict=True):
+            table[batch.places, : part.shape[1]] = part
+        return table
+
+    return jax.tree.map(padded, *(batch._replace(places=None) for batch in batches))
 
 
 def locate(fit: int, batches: Sequence[Batch], result: Result) -> tuple[Batch, Result, int]:

@@ -40,7 +40,9 @@ class Blocks:
         count, start, blocks, programs = leaves[0].shape[self._axis], 0, [], {}
         while start < count:
             width = self._width_for(count - start)
-            block = structure.unflatten([self._cut(leaf, start, width) for leaf in leaves])
+            block = jax.tree.unflatten(
+                structure, [self._cut(leaf, start, width) for leaf in leaves]
+            )
             if width not in programs:
                 programs[width] = self._program(shared, block).result()
             blocks.append(programs[width](shared, block))
@@ -92,7 +94,7 @@ def _has_failed(program: Future) -> bool:
     return program.done() and program.exception() is not None
 
 
-def _type_of(leaf: Any) -> Hashable:
+def _type_of(leaf: Any) -> object:
     return (
         (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
         if hasattr(leaf, "shape")

@@ -73,7 +73,7 @@ class LaneFunctions:
     ) -> Array:
         """The (lanes, d + 1, r) derivatives and residuals, before any loss if they are `plain`."""
         function = self.evaluator.functions[0]
-        if plain:
+        if plain and function.plain:
             function = dataclasses.replace(function, values=function.plain)
 
         def measure(data: Data, points: Array) -> tuple[Array, Array]:
@@ -87,7 +87,8 @@ class LaneFunctions:
             outputs = functools.partial(function.outputs, inputs)
             return jax.vmap(functools.partial(rewriting.with_columns, outputs), 1)(points)
 
-        return stacked(*self.over_lanes(measure, shared, rows, x, active), span)
+        residuals, columns = self.over_lanes(measure, shared, rows, x, active)
+        return stacked(residuals, columns, span)
 
     def over_lanes(self, measure: Callable, shared: Data, rows: Data, x: Array, mask: Array) -> Any:
         found = self.over_points(measure, shared, rows, x[:, None], mask[:, None])
@@ -130,9 +131,9 @@ class LaneFunctions:
             room, most = _BLOCK_OPERATIONS, _MOST_LANES
         else:
             room, most = _LONE_BLOCK_OPERATIONS, _MOST_LONE_LANES
-        most = min(most, max((self.batch_size or np.inf) // points, 1))
+        most = min(most, max(self.batch_size // points, 1)) if self.batch_size else most
         most = min(most, max(_MOST_POINTS // points, 1)) if self.on_cpu else most
-        widest = blocks.power_of_two(room / operations, 1, int(most))
+        widest = blocks.power_of_two(room / operations, 1, most)
         narrower = (widest // _NARROWING**k for k in reversed(range(1, 6)))
         return [*(w for w in narrower if w >= _MOST_LONE_LANES and not self.on_cpu), widest]
 

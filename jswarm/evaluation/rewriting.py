@@ -60,9 +60,10 @@ def with_stored_values(function: Callable) -> Callable:
         cost: dict[_Value, int] = collections.defaultdict(int)
         both: dict[_Value, tuple[Array, Array]] = {}
         for equation, inputs, outputs in steps:
-            name, first = equation.primitive.name, outputs[0].type if outputs else None
+            name = equation.primitive.name
             is_wave = name in ("sin", "cos")
-            if is_wave and waves.IS_FASTER and _is_large(first) and first.dtype == np.float64:
+            double = is_wave and _is_large(outputs[0].type) and outputs[0].type.dtype == np.float64
+            if double and waves.IS_FASTER:
                 if inputs[0] not in both:
                     both[inputs[0]] = waves.sine_and_cosine(inputs[0].array)
                 arrays = [both[inputs[0]][name == "cos"]]

@@ -19,7 +19,7 @@ _TERMS = 9  # of each Taylor series; the next is below 1e-17 within pi / 4
 def _parts_of_half_pi() -> list[float]:
     """Three of 20 bits, whose multiples are exact, and the rest (Cody and Waite, 1980)."""
     sums = [Fraction(round(_HALF_PI * 2**bits), 2**bits) for bits in (19, 39, 59)]
-    return [float(b - a) for a, b in zip([0, *sums], [*sums, _HALF_PI], strict=True)]
+    return [float(b - a) for a, b in zip([Fraction(0), *sums], [*sums, _HALF_PI], strict=True)]
 
 
 _PARTS = _parts_of_half_pi()

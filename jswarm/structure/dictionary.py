@@ -107,7 +107,7 @@ def build(
     most = min(_MOST_CURVES if fine.any() else _USUAL_CURVES, _MOST_NUMBERS // held, most_curves)
     count = power_of_two(min(_CURVES_IN_A_CELL * cells, most), _FEWEST_CURVES, _MOST_CURVES)
     points = _design(box, anchor, found, count)
-    for j in np.flatnonzero(fine):
+    for j in np.flatnonzero(fine).tolist():
         points[j] = _warped(box, j, points[j], inner[j], rates[j], found, count)
     points = outward(points)
 
@@ -142,9 +142,9 @@ def build(
 
 def _atoms(curves: np.ndarray, scales: np.ndarray) -> Atoms:
     unit = np.quantile(scales, 0.75, axis=1)
-    unit = np.where(unit > 0, unit, 1)
+    unit, device = np.where(unit > 0, unit, 1), placement.device()
     scales = np.clip(scales / unit[:, None], 1e-15, 1e15).astype(np.float32)
-    return Atoms(*jax.device_put((curves, scales), placement.device()), unit)
+    return Atoms(jax.device_put(curves, device), jax.device_put(scales, device), unit)
 
 
 def _pairs(found: Terms, points: np.ndarray, curves: list[np.ndarray]) -> tuple[np.ndarray, list]:
@@ -219,7 +219,7 @@ def _warped(
     """
     known = rates > 0
     ranks = [np.argsort(np.argsort(part[known])) for part in (places, rates)]
-    if known.sum() < 16 or not abs(np.corrcoef(*ranks)[0, 1]) > 0.9:
+    if known.sum() < 16 or not abs(np.corrcoef(np.array(ranks, float))[0, 1]) > 0.9:
         return values
     ends = [values.min(), values.max()]
     nearest = [rates[known][abs(places[known] - end).argmin()] for end in ends]

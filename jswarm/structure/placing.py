@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jswarm.structure import scoring
@@ -66,24 +67,25 @@ def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Pl
     target = target - (along[:, None] @ basis)[:, 0]
     size, heaviest = _length(target), abs(weights).max(axis=1, keepdims=True)
     weights = weights / heaviest
-    sides, phases = np.ones((2, d + 1, len(slots))), [p for p in phases if p.index in own.terms]
+    sides, phases = np.ones((2, d + 1, len(slots))), [p for p in phases if p.place in own.terms]
     sides[:, :d] = low, high
     for index, amplitude, _ in phases:
         sides[:, index] = sides[:, amplitude] = abs(sides[:, amplitude]).max(axis=0) * [[-1], [1]]
     limits = sides[:, own.terms].transpose(2, 0, 1)
     unit = found.atoms[number].unit * heaviest / size
-    question = (
-        *(target / size * weights, basis * weights[:, None], old / _length(old) * weights),
-        *(weights * weights, np.clip(limits * unit[:, None], -1e20, 1e20)),
-        lanes.likeness,
+    question = scoring.Question(
+        target=target / size * weights,
+        others=basis * weights[:, None],
+        old=old / _length(old) * weights,
+        weights=weights * weights,
+        limits=np.clip(limits * unit[:, None], -1e20, 1e20),
+        likeness=lanes.likeness,
+        subset=None,
     )
-    answer = scoring.best_atoms(
-        found.atoms[number],
-        scoring.Question(*(part.astype(np.float32) for part in question), lanes.subset.T),
-        alone=held.is_own(slots[0]),
-    )
+    question = jax.tree.map(np.float32, question)._replace(subset=lanes.subset.T)
+    answer = scoring.best_atoms(found.atoms[number], question, alone=held.is_own(slots[0]))
 
-    moved, chosen = x.copy(), found.points[:, answer.index]
+    moved, chosen = x.copy(), found.points[:, answer.atom]
     coefficients = answer.coefficients / unit
     solved = ((along - size * answer.overlaps)[:, None] @ inverse)[:, 0].T
     moved[rows] = solved + x[rows] * ~linear[rows, None]

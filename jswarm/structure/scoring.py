@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jswarm.core import batches
+from jswarm.core.batches import Batch
 from jswarm.core.blocks import Blocks, power_of_two
 from jswarm.core.caches import code_cache
 from jswarm.structure.dictionary import Atoms
@@ -20,20 +21,20 @@ _RIDGE = 1e-3
 class Question(NamedTuple):
     """What one lane asks. Vectors have unit length, and carry the points' weights once more."""
 
-    target: Array  # (r,), what the other terms leave
-    others: Array  # (o, r), an orthonormal basis of those
-    old: Array  # (r,), the component's present curve
-    weights: Array  # (r,), squared
-    limits: Array  # (2, q), of the coefficients, for atoms whose scale is 1
-    likeness: Array  # the most of `old` that the new curve may hold, as a squared cosine
-    subset: Array  # (2,), an odd multiplier and a threshold, which choose among the atoms
+    target: Batch  # (r,), what the other terms leave
+    others: Batch  # (o, r), an orthonormal basis of those
+    old: Batch  # (r,), the component's present curve
+    weights: Batch  # (r,), squared
+    limits: Batch  # (2, q), of the coefficients, for atoms whose scale is 1
+    likeness: Batch  # the most of `old` that the new curve may hold, as a squared cosine
+    subset: Batch  # (2,), an odd multiplier and a threshold, which choose among the atoms
 
 
 class Answer(NamedTuple):
-    index: Array
-    gain: Array  # the share of the target's sum of squares that the atom removes
-    coefficients: Array  # (q,), in the units of the limits
-    overlaps: Array  # (o,), of the new curve with the basis
+    atom: Batch
+    gain: Batch  # the share of the target's sum of squares that the atom removes
+    coefficients: Batch  # (q,), in the units of the limits
+    overlaps: Batch  # (o,), of the new curve with the basis
 
 
 def best_atoms(atoms: Atoms, questions: Question, alone: bool) -> Answer:

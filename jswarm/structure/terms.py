@@ -26,7 +26,7 @@ class Component(NamedTuple):
 class Phase(NamedTuple):
     """A parameter that turns one term as a sinusoid. The two are solved for together."""
 
-    index: int
+    place: int
     amplitude: int
     turn: float
 
@@ -79,7 +79,7 @@ def find(linearize: Linearize, pilot: np.ndarray, matrix: np.ndarray, widths: np
 
     single = np.argwhere(depends[:, :d] & (depends.sum(axis=1) == 1)[:, None]).tolist()
     phases = {i: Phase(j, i, turn) for j, i in single for turn in _TURNS if turns(j, i, turn)}
-    components, taken = _components(depends), [phase.index for phase in phases.values()]
+    components, taken = _components(depends), [phase.place for phase in phases.values()]
     owned = np.isin(np.arange(d), [index for each in components for index in each.own])
     for place, (its_terms, own) in enumerate(components):
         solved = np.isin(own, taken)

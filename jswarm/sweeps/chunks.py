@@ -147,9 +147,9 @@ class Program:
             if key not in self._compiled:
                 make_room_for_code()
                 lowered = lower()
-                program = lowered.compile()
-                own_bytes = capacity.bytes_of(program) - capacity.size_of(self.shared)
-                self._compiled[key] = cpu.safe_in_threads(program, lowered), own_bytes
+                built = lowered.compile()
+                own_bytes = capacity.bytes_of(built) - capacity.size_of(self.shared)
+                self._compiled[key] = cpu.safe_in_threads(built, lowered), own_bytes
         program, own_bytes = self._compiled[key]
         capacity.check(copies * own_bytes, self.shared)
         return program

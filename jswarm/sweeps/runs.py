@@ -90,7 +90,8 @@ def _one_by_one(sweep: Sweep, tick: Callable[[], None]) -> None:
     problems = sweep.problems
     for index, earlier in sorted(sweep.left.items()):
         row = problems.swept.problem(problems.shared, np.int32(index), problems.take(index))
-        runner = CompiledRunner(sweep.loop, *jax.device_get(row), resumable=False)
+        problem, dynamic_args = jax.device_get(row)
+        runner = CompiledRunner(sweep.loop, problem, dynamic_args, resumable=False)
         runner.resume_from(earlier)
         while not runner.finished:
             runner.advance(one_step=False)

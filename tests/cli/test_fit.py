@@ -107,6 +107,14 @@ def test_short_groups_are_not_padded_to_a_long_one(points):
     assert [batch.y.shape for batch in batches] == [(1, 4000), (2000, 5)]
 
 
+def test_a_checkpoint_of_all_groups_at_once_is_resumed_and_not_split(fit, monkeypatch):
+    write(group=[*"aaa", *"b" * 8, *"ccc"], t=[*T[:3], *T, *T[:3]], y=[*A[:3], *B, *B[:3]])
+    rows, _, _ = fit("", "--checkpoint", "c")
+    monkeypatch.setattr(batches, "_FREE_PADDING", -10)
+    assert fit("", "--checkpoint", "c")[0] == rows
+    assert list(Path().glob("c.*")) == []
+
+
 def test_batches_give_one_result_in_the_order_of_the_file(fit, monkeypatch):
     monkeypatch.setattr(batches, "_FREE_PADDING", -10)
     write(group=[*"aaa", *"b" * 8, *"ccc"], t=[*T[:3], *T, *T[:3]], y=[*A[:3], *B, *B[:3]])

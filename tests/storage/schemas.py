@@ -49,16 +49,21 @@ CASES = {
     "hessian": ({"method": Multistart(), **EXACT}, "Multistart local"),
     "interval": ({"method": Multistart(), "bounds": [(0, 1)]}, "Multistart"),
 }
+DESCENTS = {"descents": {"jac": sum}, "descents of squares": CASES["squares"][0]}
 # Where the enums whose values each part may save are defined.
 PACKAGES = {"checkpoint": "core", "local": "local"} | {
     name: f"methods.{name.lower()}" for name in ("Auto", "MCS", "Multistart", "Swarm")
 }
 
 
-def arrays_of(options):
+def assembled(options):
     options = {"fun": sum, "bounds": [(0, 1)] * 3, "host": True} | options
     probes = options.pop("probes", False)
-    driver, problem, _ = assemble_hosted(Arguments(sign=1, **options), probes=probes)
+    return assemble_hosted(Arguments(sign=1, **options), probes=probes)[:2]
+
+
+def arrays_of(options):
+    driver, problem = assembled(options)
     with jax.enable_x64(True):
         run = jax.eval_shape(lambda problem: driver.begin(*driver.prepare(problem)), problem)
     return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in schema.named(run).items()}
@@ -66,9 +71,7 @@ def arrays_of(options):
 
 def descents_of(options):
     """The state of the swarm of descents that would go before a traced run."""
-    options = {"fun": sum, "bounds": [(0, 1)] * 3, "host": True} | options
-    probes = options.pop("probes", False)
-    driver, problem, _ = assemble_hosted(Arguments(sign=1, **options), probes=probes)
+    driver, problem = assembled(options)
     settings = handing_on.settings_of(driver, Cost(100, 100))
     state = search.init(settings, handing_on.as_batch(problem), particles=True)
     return [f"{name} {leaf.dtype}{list(leaf.shape)}" for name, leaf in schema.named(state).items()]
@@ -95,8 +98,8 @@ def present():
             part = "local" if re.match(r"state\.search\.", name) else part
             if part in recorded.split():
                 parts[part].setdefault(case, []).append(f"{name} {kind}")
-    for case in ("auto", "constrained", "squares"):
-        parts["Auto"][f"{case} descents"] = descents_of(CASES[case][0])
+    for case, options in DESCENTS.items():
+        parts["Auto"][case] = descents_of(options)
     return {
         f"{part} {schema.versions(part if hasattr(jswarm, part) else 'Auto')[part]}": {
             case: sorted(lines) for case, lines in entries.items()

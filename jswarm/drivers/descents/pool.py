@@ -63,10 +63,10 @@ class Descents:
         lane, owner = np.nonzero(state.wanted)
         objective, guide = self.objective.select(problems[owner]), self.guide
         guide = guide and guide.select(problems)
-        new, sampled = search.begun(self.settings, state, lane, owner, objective, guide)
+        begun, sampled = search.begun(self.settings, state, lane, owner, objective, guide)
         places = lane * len(pool.state.halt) + problems[owner]
         batches.put(pool.outcomes.sampled, places, sampled)
-        new, places = _still_running(pool, new, places)
+        new, places = _still_running(pool, begun, places)
         if pool.lanes is not None and new is not None:
             new, places = batches.joined((pool.lanes, pool.places), (new, places))
         return pool if new is None else pool._replace(lanes=new, places=places)
@@ -84,8 +84,8 @@ class Descents:
                 running = lanes.step(self.settings, running, objective)
                 if 8 * np.count_nonzero(running.outcome.ending) > len(pool.places):
                     break
-        running, places = _still_running(pool, running, pool.places)
-        return pool._replace(lanes=running, places=places)
+        left, places = _still_running(pool, running, pool.places)
+        return pool._replace(lanes=left, places=places)
 
     def judged(self, pool: Pool, problems: Batch) -> State:
         """The state of problems whose lanes have all ended."""

@@ -123,7 +123,7 @@ class DescentRunner:
 
     def open(self) -> Job | None:
         """The evaluations that the next step is known to need."""
-        return self.journal and self.journal.job
+        return self.journal.job if self.journal else None
 
     def complete(self) -> None:
         """Take the next step, unless it turns out to need evaluations."""

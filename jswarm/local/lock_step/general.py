@@ -54,10 +54,12 @@ class General:
 
     def _local(self, scale: Batch, goal: Goal, tolerance: Batch) -> LocalProblem:
         d, m = self.spec.size, self.spec.n_constraints
-        limits = goal.limits or [scale[:0]] * 3
+        lower, upper, tol, *_ = goal.limits or [scale[:0]] * 3
         # The lanes end a descent that goes on for too long.
         iterations = jnp.int32(2**30), jnp.int32(max(30, 3 * (d + m)))
-        return LocalProblem(goal.lower, goal.upper, scale, *limits[:3], *iterations, tolerance)
+        return LocalProblem(
+            goal.lower, goal.upper, scale, lower, upper, tol, *iterations, tolerance
+        )
 
     def _update(
         self, state: State, goal: Goal, trial: Batch, found: Slopes

@@ -136,9 +136,8 @@ def _with_queue(
 ) -> State:
     """The best of separate groups are independent starts."""
     xp, groups, problems = space_of(state.halt), settings.groups, len(state.halt)
-    fun, excess = (
-        None if rank is None else rank[:count].reshape(-1, groups, problems)
-        for rank in each.best[1:]
+    fun, excess = jax.tree.map(
+        lambda rank: rank[:count].reshape(-1, groups, problems), each.best[1:]
     )
     rows = tally.best_index(each.best._replace(fun=fun, excess=excess))
     index, columns = rows * groups + np.arange(groups)[:, None], xp.arange(problems)

@@ -10,7 +10,7 @@ import numpy as np
 from jswarm.core.batches import Batch, space_of
 from jswarm.core.checks import MAX_COUNT
 from jswarm.methods.auto.descents import judge
-from jswarm.methods.auto.descents.state import HOPS, Settings, State
+from jswarm.methods.auto.descents.state import Settings, State
 
 USUAL_AGREEMENT = 3
 
@@ -52,7 +52,9 @@ def demand(settings: Settings, state: State) -> Demand:
     tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
     moves = _MOVES_A_VARIABLE * min(settings.spec.size, 32) * (1 + needs_chains(state))
     tries = xp.maximum(tries, _TRIES_FLAT * leader.flat)
-    return Demand(xp.full_like(rivals, _VOTES), tries, moves * ((state.minima.hits > 0).sum(axis=0) > _RUGGED))
+    return Demand(
+        xp.full_like(rivals, _VOTES), tries, moves * ((state.minima.hits > 0).sum(axis=0) > _RUGGED)
+    )
 
 
 def _of_a_fit(state: State, rivals: Batch, is_rivalled: Batch) -> Demand:

@@ -82,8 +82,8 @@ def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     descended = tally.added(before.descended, this._replace(njev=active if exact else None))
     if found.stencil is not None:
         points, fun, mask = found.stencil
-        around = Slopes(fun, found.constraints[:, None] + fun)
-        around = tally.of_each(lane.box.inward(points), around, mask, lane.sign, None)
+        values = Slopes(fun, found.constraints[:, None] + fun)
+        around = tally.of_each(lane.box.inward(points), values, mask, lane.sign, None)
         descended = tally.added(descended, tally.total(around))
 
     signed = {

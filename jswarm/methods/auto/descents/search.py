@@ -74,7 +74,7 @@ def init(settings: Settings, problem: ProblemData, particles: bool) -> State:
         moves=full(0),
     )
     nowhere = full(np.nan, spec.size)
-    verification = settings.verifier and jax.tree.map(
+    verification: Any = settings.verifier and jax.tree.map(
         lambda leaf: xp.full(count, leaf, leaf.dtype), settings.verifier.init()
     )
     state = State(

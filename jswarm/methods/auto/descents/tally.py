@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jswarm.algorithm.ranking import Ranked, precedes
@@ -91,5 +92,5 @@ def added(old: Tally, new: Tally) -> Tally:
 
 def masked(tally: Tally, mask: Batch) -> Tally:
     xp, (x, *ranks) = space_of(mask), tally.best
-    fun, excess = (None if rank is None else xp.where(mask, rank, np.inf) for rank in ranks)
+    fun, excess = jax.tree.map(lambda rank: xp.where(mask, rank, np.inf), ranks)
     return Tally(Ranked(x, fun, excess), *tally[1:3], *(count * mask for count in tally[3:]))

@@ -28,6 +28,7 @@ def verified(verifier: Verifier, state: State, objective: Objective) -> State:
     owners = np.tile(np.arange(count), _POINTS)
 
     def due(state: State) -> Batch:
+        assert state.verification is not None
         room = state.tally.nfev + _POINTS <= state.posed.budget
         return (state.verification.variable < verifier.spec.size) & (state.halt == 0) & room
 
