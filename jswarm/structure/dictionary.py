@@ -50,12 +50,12 @@ class Dictionary(NamedTuple):
         return sum(atoms.curves.nbytes for atoms in self.atoms)
 
 
-def points_in(box: Box, anchor: np.ndarray, count: int) -> np.ndarray:
+def points_in(box: Box, anchor: np.ndarray, count: int, turn: int = _SMALL_TURN) -> np.ndarray:
     """(d, count) in the search's units, for a box with one column."""
     d, dtype = len(anchor), anchor.dtype
     places = design.shares(d, count, 1, dtype).places
     draws = np.random.RandomState(1).random_sample((2 * d + 1, count, 1)).astype(dtype)
-    decades = design.decades_at(draws[d:]) * (np.arange(count) % _SMALL_TURN == 1)[:, None]
+    decades = design.decades_at(draws[d:]) * (np.arange(count) % turn == 1)[:, None]
     points = design.spread(box, anchor, places, decades.astype(dtype))
     lower, upper = box.lower[:, None], box.upper[:, None]
     wide = (lower > 0) & (upper > _WIDE * lower) & (upper < np.inf) & (draws[:d] < 0.5)
@@ -105,8 +105,12 @@ def build(
     cells = max((np.maximum(lengths[c.own], 1).prod() for c in found.components), default=1)
     held = matrix.shape[2] * max(sum(len(c.terms) for c in found.components), 1)
     most = min(_MOST_CURVES if fine.any() else _USUAL_CURVES, _MOST_NUMBERS // held, most_curves)
-    count = power_of_two(min(_CURVES_IN_A_CELL * cells, most), _FEWEST_CURVES, _MOST_CURVES)
-    points = _design(box, anchor, found, count)
+    # Much of a box is of no use if it is far too wide.
+    careless = np.isfinite(rates).sum(axis=1).min() < PILOT / 2 and not fine.any()
+    count = power_of_two(
+        most if careless else min(_CURVES_IN_A_CELL * cells, most), _FEWEST_CURVES, _MOST_CURVES
+    )
+    points = _design(box, anchor, found, count, 3 if careless else _SMALL_TURN)
     for j in np.flatnonzero(fine).tolist():
         points[j] = _warped(box, j, points[j], inner[j], rates[j], found, count)
     points = outward(points)
@@ -167,13 +171,13 @@ def _pairs(found: Terms, points: np.ndarray, curves: list[np.ndarray]) -> tuple[
     return partners, [pair for pair in pairs if are_unlike(*pair)][:_MOST_EXCHANGES]
 
 
-def _design(box: Box, anchor: np.ndarray, found: Terms, count: int) -> np.ndarray:
+def _design(box: Box, anchor: np.ndarray, found: Terms, count: int, turn: int) -> np.ndarray:
     """Each component's parameters take the sequence's first coordinates, the most even."""
-    points = points_in(box, anchor, count)
+    points = points_in(box, anchor, count, turn)
     for component in (each for each in found.components if len(each.own)):
         some = np.append(component.own, np.flatnonzero(found.common))
         own_box, own_anchor = jax.tree.map(lambda leaf, some=some: leaf[some], (box, anchor))
-        points[component.own] = points_in(own_box, own_anchor, count)[: len(component.own)]
+        points[component.own] = points_in(own_box, own_anchor, count, turn)[: len(component.own)]
     return points
 
 

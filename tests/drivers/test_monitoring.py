@@ -1,8 +1,11 @@
 """Callbacks, history, the progress bar, the time limit and Ctrl-C."""
 
+import importlib.machinery
+import importlib.util
 import io
 import re
 import signal
+import sys
 import time
 
 import numpy as np
@@ -110,6 +113,8 @@ def test_a_notebook_gets_its_own_kind_of_bar(monkeypatch):
             made.append(self)
 
     monkeypatch.setattr(tqdm.auto, "tqdm", Widget)
+    widgets = importlib.util.module_from_spec(importlib.machinery.ModuleSpec("ipywidgets", None))
+    monkeypatch.setitem(sys.modules, "ipywidgets", widgets)
     result = solve(progress=True)
     assert [(bar.n, bar.total) for bar in made] == [(result.nfev, None)]
 

@@ -40,13 +40,17 @@ class Box(NamedTuple):
         """The same, but no more than a few times a variable's magnitude, if it has one."""
         xp, span = space_of(x), self.span(x)
         least = np.finfo(x.dtype).eps ** (0.8 if x.dtype == np.float64 else 1.25)
-        has_magnitude = self._plain & (abs(x) > least * span)
+        has_magnitude = self.plain & (abs(x) > least * span)
         return xp.where(has_magnitude, xp.minimum(_SIZE * abs(x), span), span)
 
     def is_too_wide(self, x: Batch) -> Batch:
         """Whether one variable is within a thousandth of its range of zero, or most a fiftieth."""
         share = self.size(x) / (_SIZE * self.span(x))
         return (share < 1e-3).any(axis=0) | (2 * (share < 2e-2).sum(axis=0) > len(x))
+
+    def is_on_bound(self, x: Batch) -> Batch:
+        free = (self.lower < self.upper) & (self.period == 0)
+        return (free & ((x <= self.lower) | (x >= self.upper))).any(axis=0)
 
     def confined(self, x: Batch) -> Batch:
         """The nearest finite points in the box. `x` may have an axis for each lane's points."""
@@ -96,10 +100,11 @@ class Box(NamedTuple):
         depth = xp.maximum(-np.log(10).item() * decades, xp.log(nearest / farthest))
         magnitude = farthest * xp.exp(depth * (1 - share))
         moves = (upper - lower > _DECADES * nearest) & (decades > 0) & (farthest > nearest)
-        return xp.where(moves & _for(points, self._plain), xp.sign(points) * magnitude, points)
+        return xp.where(moves & _for(points, self.plain), xp.sign(points) * magnitude, points)
 
     @property
-    def _plain(self) -> Batch:
+    def plain(self) -> Batch:
+        """The variables whose magnitude means something: no angle, and no logarithm."""
         unwrapped = self.period == 0
         return unwrapped if self.logarithms is None else unwrapped & ~self.logarithms.mask
 

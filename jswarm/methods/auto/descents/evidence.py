@@ -27,6 +27,7 @@ _RARE, _TRIES_BEFORE_CHAINS = 8, 32
 # Rounds of moves for a fit with components: if one is weak, and if the fit is poor or has a rival.
 # With one round in all, 2% of fits of three Gaussians ended wrong.
 _ROUNDS_IF_WEAK, _ROUNDS_IF_POOR = 3, 6
+_TRIES_SUSPECT = 48  # without which 15 of NIST's 81 runs in wide boxes ended wrong
 RIVAL_VARIANCES = 10  # of one residual, within which another minimum of a fit is a rival
 # What each component, and the search itself, can explain of mere noise, in variances.
 _FAINT_COMPONENT, _FAINT = 10, 12
@@ -60,15 +61,14 @@ def demand(settings: Settings, state: State) -> Demand:
 def _of_a_fit(state: State, rivals: Batch, is_rivalled: Batch) -> Demand:
     """Residuals that look like noise are evidence themselves, and so are a dictionary's scores."""
     xp, leader, posed, box = space_of(state.halt), state.leader, state.posed, state.posed.box
-    on_bound = (leader.x <= box.lower) | (leader.x >= box.upper)
-    on_bound = (on_bound & (box.lower < box.upper) & (box.period == 0)).any(axis=0)
+    on_bound, suspect = box.is_on_bound(leader.x), leader.is_suspect(box)
     doubt, unbounded = leader.patterned | leader.flat, (box.upper - box.lower == np.inf).any(axis=0)
     votes = xp.where(doubt | unbounded, 8, 3 + 2 * on_bound)
     plain = votes, xp.where(leader.flat, _TRIES_FLAT // 2, votes + 2 * rivals), 0
-    single = 2 + 2 * (doubt | on_bound), xp.where(doubt, 8, 2), 0
+    single = 2 + 2 * (doubt | on_bound), xp.where(suspect, _TRIES_SUSPECT, xp.where(doubt, 8, 2)), 0
     rounds = xp.where(doubt | on_bound, _ROUNDS_IF_WEAK, 1)
     rounds = xp.where(leader.patterned | is_rivalled, _ROUNDS_IF_POOR, rounds)
-    several = 0, 1 + 3 * leader.patterned, rounds * posed.moves
+    several = 0, 1 + 3 * leader.patterned + 8 * suspect, rounds * posed.moves
     return Demand(
         *(
             xp.where(posed.components > 1, c, xp.where(posed.components > 0, b, a))
@@ -111,5 +111,5 @@ def is_faint(settings: Settings, state: State) -> Batch:
     """Whether a fit explains no more of its data than a search through noise would."""
     leader, spare = state.leader, max(settings.spec.n_residuals - settings.spec.size, 1)
     chance = (_FAINT + _FAINT_COMPONENT * state.posed.components) / spare * leader.fun
-    searched = (state.tries >= 2) | (leader.moves > 0)
+    searched = ((state.tries >= 2) | (leader.moves > 0)) & (leader.fun < np.inf)
     return searched & ~leader.patterned & (state.baseline - leader.fun < chance)

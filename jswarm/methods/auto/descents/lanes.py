@@ -45,6 +45,10 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
     xp, posed, leader, x = space_of(start.x), order.posed, order.leader, start.x
     box, eps, no = posed.box, float(np.finfo(x.dtype).eps), start.found & False
     wraps, span = box.period > 0, box.span(x)
+    linear, solved = posed.linear, start.sampled.nfev == 0
+    if linear:
+        # A start from a sample is there to take a plain descent.
+        linear = linear._replace(mask=linear.mask & solved, rate=linear.rate * solved)
     goal = Goal(
         lower=xp.where(wraps, -np.inf, box.lower),
         upper=xp.where(wraps, np.inf, box.upper),
@@ -52,7 +56,7 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
         rival=leader.fun,
         floor=eps**1.75
         * minima.depth(xp.where(leader.fun < np.inf, leader.fun, 0), order.reference),
-        linear=posed.linear,
+        linear=linear,
         limits=posed.limits,
     )
     # Sizes that differ by chance condition many variables too badly to learn.
@@ -186,5 +190,4 @@ def _signs(
     patterned = ~(found.serial < _LARGEST_CORRELATION / count**0.5 * fun)
     patterned |= count - len(x) < _FEWEST_SPARE_RESIDUALS
     rounding = 16 * eps * (xp.sqrt(effects) * abs(x)).max(axis=0)
-    least = xp.minimum(fun, least)
-    return flat | singular, patterned, (least == 0) | (~flat & (xp.sqrt(least) <= rounding))
+    return flat | singular, patterned, (least == 0) | (~flat & (xp.sqrt(fun) <= rounding))

@@ -83,8 +83,9 @@ def order_of(settings: Settings, state: State, lane: Batch, owner: Batch) -> Ord
         owner,
     )
     fresh, position = role == Role.FRESH, queued + from_queue(generation, place)
-    queues = fresh & (position < settings.groups)
+    queues = fresh & (position < settings.groups) & (posed.components == 0)
     queues &= from_queue(generation, place + 1) > from_queue(generation, place)
+    best = xp.where(xp.isnan(best), 0, best)
     centre = xp.where((role == Role.GIVEN) | fresh, best, leader.x)
     if settings.spec.n_starts:
         centre = xp.where((role == Role.GIVEN) & (generation == 0), posed.starts[:, 0], centre)
@@ -110,6 +111,9 @@ def start_of(
     worth, doubts = xp.ones(len(owner), bool), xp.zeros(len(owner), bool)
     if guide is not None:
         guided = (order.posed.components > 0) & xp.isin(order.role, (Role.FRESH, Role.MOVE))
+        # A curve of any size can be scaled to the data, and may lead where plain descents never go.
+        plain = order.leader.is_suspect(box) & (order.number > 1) & (order.number % 4 > 0)
+        guided &= ~(plain & (order.posed.components == 1))
         samples &= ~guided
         x, worth, doubts = batches.replace_where(
             guided, (x, worth, doubts), guide.starts, order, owner

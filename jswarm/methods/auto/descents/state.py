@@ -138,6 +138,13 @@ class Leader(NamedTuple):
     patterned: Batch  # whether its residuals are unlike noise
     exact: Batch  # whether they vanish
 
+    def is_suspect(self, box: Box) -> Batch:
+        """Whether a fit is poor in a way that suggests a box too wide for its dictionary."""
+        tiny = (box.plain & (abs(self.x) < 1e-3 * box.span(self.x)) & (self.x != 0)).any(axis=0)
+        return (self.fun == np.inf) | (
+            self.patterned & (self.flat | tiny | box.is_on_bound(self.x))
+        )
+
 
 class Outcome(NamedTuple):
     """Of one lane."""
