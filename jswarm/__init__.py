@@ -8,11 +8,13 @@ from jswarm.core.box import Box
 from jswarm.core.constraints import Constraint
 from jswarm.core.each import Each
 from jswarm.core.least_squares import LeastSquares
-from jswarm.core.ranges import Choice, Log
+from jswarm.core.ranges import Choice, Log, Shared
 from jswarm.core.result import Result, load
 from jswarm.core.status import Status
 from jswarm.fitting.fit import curve_fit
+from jswarm.fitting.propagation import propagate
 from jswarm.methods.auto import Auto
+from jswarm.methods.local import Local
 from jswarm.methods.mcs import MCS
 from jswarm.methods.multistart import Multistart
 from jswarm.methods.swarm import Swarm
@@ -27,9 +29,11 @@ __all__ = [
     "Constraint",
     "Each",
     "LeastSquares",
+    "Local",
     "Log",
     "Multistart",
     "Result",
+    "Shared",
     "Solver",
     "Status",
     "Swarm",
@@ -39,5 +43,6 @@ __all__ = [
     "maximize",
     "minimize",
     "plot",
+    "propagate",
     "sweep",
 ]

@@ -22,6 +22,7 @@ from jswarm.sweeps import rows
 from jswarm.sweeps.assembly import assemble_sweep
 from jswarm.sweeps.host import run_on_host
 from jswarm.sweeps.processes import ProcessGroup
+from jswarm.sweeps.results import Witness
 from jswarm.sweeps.runs import run_compiled
 from jswarm.sweeps.samples import Samples
 from jswarm.sweeps.traced import traced_sweep
@@ -71,12 +72,13 @@ def sweep(
     [-20.0, 10.0, 30.0]
     """
     return solve_each(
-        None, fun, bounds, args, in_axes, chunk_size, devices, maximize, memories, **options
+        None, None, fun, bounds, args, in_axes, chunk_size, devices, maximize, memories, **options
     )
 
 
 def solve_each(
     finish: Finish | None,
+    witness: Witness | None,
     fun: Callable,
     bounds: object,
     /,
@@ -112,7 +114,7 @@ def solve_each(
         arguments = resumed(arguments, file)
         samples = Samples(dataclasses.replace(arguments, devices=None), swept, size)
         evaluator = samples.evaluator()
-        settings = file, swept, size, chunk_size, not memories
+        settings = file, swept, size, chunk_size, not memories, witness
         return ended(
             evaluator,
             arguments.sign,
@@ -130,6 +132,7 @@ def _sweep(
     size: int,
     chunk_size: int | None,
     brief: bool,
+    witness: Witness | None,
 ) -> Result:
     alone = dataclasses.replace(arguments, devices=None)
     while evaluator.traced is not None:
@@ -143,12 +146,12 @@ def _sweep(
                         "devices cannot be honoured under jit or vmap; shard args instead"
                     )
                 return traced_sweep(loop, problems, chunk_size, brief)
-            result = run_compiled(arguments, file, loop, problems, chunk_size, brief)
+            result = run_compiled(arguments, file, loop, problems, chunk_size, brief, witness)
         if evaluator.confirms(samples.answers(result)):
             return result
     if chunk_size is not None and evaluator.notice is None:
         raise ValueError("chunk_size has no effect in host mode; leave it out")
-    return run_on_host(arguments, file, swept, size, brief, evaluator)
+    return run_on_host(arguments, file, swept, size, brief, evaluator, witness)
 
 
 def _is_several(name: str, value: Any) -> bool:

@@ -13,6 +13,7 @@ from jswarm.core.tracing import is_traced
 from jswarm.evaluation.devices import checked_devices
 from jswarm.evaluation.pools import check_workers
 from jswarm.methods.auto import Auto
+from jswarm.methods.local import Local
 from jswarm.methods.mcs import MCS
 from jswarm.methods.multistart import Multistart
 from jswarm.methods.swarm import Swarm
@@ -22,6 +23,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "swarm": Swarm,
     "mcs": MCS,
     "multistart": Multistart,
+    "local": Local,
 }
 DEFAULT_METHOD = "auto"
 

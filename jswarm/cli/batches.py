@@ -40,6 +40,25 @@ def by_length(sizes: np.ndarray) -> list[np.ndarray]:
     return found
 
 
+def as_one(batches: Sequence[Batch]) -> Batch:
+    """Padded to the longest, for fits that share a parameter."""
+    if len(batches) == 1:
+        return batches[0]
+    count, length = sum(len(b.y) for b in batches), max(b.y.shape[1] for b in batches)
+
+    def padded(parts: Sequence[Any]) -> np.ndarray:
+        whole = np.full((count, length), np.nan, np.result_type(*parts))
+        for part, batch in zip(parts, batches, strict=True):
+            whole[batch.places, : part.shape[1]] = part
+        return whole
+
+    x = list(map(padded, zip(*(b.x for b in batches), strict=True)))
+    sigma = batches[0].sigma
+    if sigma is not None and sigma.ndim:
+        sigma = padded([b.sigma for b in batches])
+    return Batch(x, padded([b.y for b in batches]), sigma, np.arange(count))
+
+
 def solve_all(
     solve: Callable[..., Result],
     batches: Sequence[Batch],

@@ -27,16 +27,27 @@ _NOT_KEYS = ("devices", "callback", "progress", "checkpoint")
 _PASSED_ON = tuple(name for name in KEYWORDS if name not in (*_CONVERTED, *_NOT_KEYS))
 _SHARED_KEYS = ("bounds", "constraints", "method", "options", "catch", *_PASSED_ON, *_DERIVATIVES)
 _RUN_KEYS = ("problem", "goal", "args", *_SHARED_KEYS)
-_FIT_KEYS = ("model", "x", "y", "sigma", "group", "absolute_sigma", "loss", "scale", "date_order")
+_FIT_KEYS = (
+    "model",
+    "x",
+    "y",
+    "sigma",
+    "group",
+    "absolute_sigma",
+    "loss",
+    "scale",
+    "date_order",
+    "intervals",
+)
 _KEYS = {
     "run": _RUN_KEYS,
     "sweep": (*_RUN_KEYS, *reader.KEYS, "chunk_size", "grid", "shared"),
     "fit": (*_SHARED_KEYS, *reader.KEYS, "chunk_size", *_FIT_KEYS),
 }
-_RANGES = ("log", "choice")
+_RANGES = ("log", "choice", "shared")
 _RANGE_FORMS = (
     '[low, high], ["log", low, high], or ["choice", ...] with numbers, strings, or lists of '
-    "numbers of one length"
+    'numbers of one length; in a fit, "shared" may go before a range'
 )
 _CONSTRAINT_KEYS = ("fun", "lower", "upper", "tol", "jac")
 _DEEPEST, _MOST_NESTED_KEYS = 32, 50_000
@@ -143,6 +154,10 @@ def _with_ranges(name: str, node: object) -> object:
     if not (isinstance(node[0], str) and node[0].strip().isalpha()):
         return [_with_ranges(f"{name}[{index}]", item) for index, item in enumerate(node)]
     word, values = node[0].strip().lower(), list(map(_as_array, node[1:]))
+    if word == "shared" and len(node) > 1:
+        inner = _with_ranges(name, node[1] if len(node) == 2 else node[1:])
+        if isinstance(inner, list | jswarm.Log):
+            return jswarm.Shared(inner)
     if word == "log" and len(values) == 2 and not any(isinstance(v, str | dict) for v in values):
         return jswarm.Log(*node[1:])
     # Values of one kind make an array, which every format can save.

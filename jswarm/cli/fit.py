@@ -14,7 +14,7 @@ import numpy as np
 import jswarm
 from jswarm import plot
 from jswarm.cli import output
-from jswarm.cli.batches import Batch, locate, solve_all
+from jswarm.cli.batches import Batch, as_one, locate, solve_all
 from jswarm.cli.config import keywords, method_settings, read_bounds
 from jswarm.cli.curves import Curves, read_curves
 from jswarm.cli.data.reader import read_data
@@ -23,9 +23,10 @@ from jswarm.cli.job import Job
 from jswarm.cli.roles import ROLES, Roles, find_roles, some, wanted_columns
 from jswarm.cli.user_code import UserCode
 from jswarm.core import checks, display
+from jswarm.fitting.shared import unwrapped
 from jswarm.plot import canvas
 
-_PASSED_ON = ("absolute_sigma", "loss", "scale", "chunk_size")
+_PASSED_ON = ("absolute_sigma", "loss", "scale", "chunk_size", "intervals")
 _MOST_PRINTED, _MOST_DRAWN = 100, 6
 _POINTS_AT_ONCE = 2**20
 
@@ -42,6 +43,9 @@ def fit_job(config: Mapping[str, object], folder: Path) -> Job:
         options["method"] = method_settings(config, code).method
 
     source, roles, curves = read_fits(config, folder, list(inspect.signature(model).parameters)[:1])
+
+    if unwrapped(bounds)[1]:
+        curves = curves._replace(batches=[as_one(curves.batches)])
 
     def fit(batch: Batch, **flags: Any) -> jswarm.Result:
         given = options | flags

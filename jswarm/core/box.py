@@ -10,7 +10,7 @@ import numpy as np
 from jswarm.core import checks
 from jswarm.core.arrays import A, EitherArray
 from jswarm.core.layout import Layout, is_array_like, named_leaves
-from jswarm.core.ranges import Choice, Log, check_logarithmic
+from jswarm.core.ranges import Choice, Log, Shared, check_logarithmic
 from jswarm.core.tracing import is_traced, namespace
 
 
@@ -159,6 +159,8 @@ def _named_box(name: object, entry: object) -> Box:
 
 
 def _pair(name: str, entry: Any) -> tuple:
+    if isinstance(entry, Shared):
+        raise TypeError(f"{name} is Shared, which only curve_fit takes; pass its range")
     if isinstance(entry, Choice):
         return 0, len(entry.values) - 1
     if isinstance(entry, Log):

@@ -139,6 +139,13 @@ def _fit_summary(
     info, shape = fit.info, np.shape(fit.status)
     if not shape:
         rows = [[name, _estimate(entry, ())] for name, entry in list(found.items())[:_MOST_ROWS]]
+        for row, entry in zip(rows, found.values(), strict=False):
+            row += [_interval(entry, ())] if entry.ends else []
+            row += (
+                [f"or {_value(entry.alternative[()])}"]
+                if entry.alternative is not None and info["ambiguous"]
+                else []
+            )
         rows += [["...", f"{len(found) - _MOST_ROWS:,} more"]] * (len(found) > _MOST_ROWS)
         status = Status(int(fit.status))
         facts = {
@@ -146,6 +153,9 @@ def _fit_summary(
             "degrees of freedom": f"{info['dof']:,}",
             "status": f"{status.name} after {fit.nfev:,} evaluations",
         }
+        if info.get("ambiguous"):
+            values = f"{info['alternative']['fun']:.6g} against {fit.fun:.6g}"
+            facts["ambiguous"] = f"the values after 'or' fit about as well, with fun {values}"
         headline = f"{'Fit' if fit.success else 'Unsuccessful fit'} to {info['n_points']:,} points"
         return headline, rows, facts
     shown, count = list(found)[:_MOST_ITEMS], np.size(fit.status)
@@ -154,6 +164,12 @@ def _fit_summary(
     for index in itertools.islice(np.ndindex(shape), most):
         name = str(info["label"][index]) if "label" in info else ", ".join(map(str, index))
         rows.append([name, *(_estimate(found[entry], index) for entry in shown), *more])
+        entries = [found[entry] for entry in shown]
+        if "lower" in info:
+            rows.append(["", *(_interval(entry, index) for entry in entries), *more])
+        if "ambiguous" in info and info["ambiguous"][index]:
+            others = (_value(np.asarray(entry.alternative)[index]) for entry in entries)
+            rows.append(["  or", *others, *more])
     rows += [["..."]] * (count > most)
     facts, quality = {}, np.asarray(info["reduced_chi_square"])
     if np.isfinite(quality).any():
@@ -163,16 +179,18 @@ def _fit_summary(
         flags = np.any(list(table.entries(info[name], len(shape)).values()), axis=0)
         if flagged := np.sum(flags & np.asarray(fit.success)):
             facts[name.replace("_", " ")] = f"a parameter in {flagged:,} of the fits"
+    if flagged := np.sum(info.get("ambiguous", 0)):
+        facts["ambiguous"] = f"another solution is about as good in {flagged:,} of the fits"
     facts["status"] = _statistics(fit)["status"]
     return f"{count:,} fits, {np.sum(fit.success):,} successful", rows, facts
 
 
 def _estimate(parameter: table.Parameter, index: tuple[int, ...]) -> str:
     """A value to the place of its error's second digit."""
-    value, error, flag = (part[index] for part in parameter)
+    value, error, flag = (part[index] for part in parameter[:3])
     if flag or not (0 < error < np.inf and np.isfinite(value)):
         note = f" ({flag})" if flag else "" if np.isnan(error) else f" ± {error:g}"
-        return (f"{value:.6g}" if isinstance(value, np.floating) else str(value)) + note
+        return _value(value) + note
     last = int(f"{error:.1e}".partition("e")[2]) - 1
     first = int(f"{max(abs(value), error):e}".partition("e")[2])
     places = min(first - last, np.finfo(value.dtype).precision)
@@ -182,6 +200,18 @@ def _estimate(parameter: table.Parameter, index: tuple[int, ...]) -> str:
         return f"{value:.{-last}f} ± {error:.{-last}f}"
     value, error = (decimal.Decimal(float(number)).scaleb(-first) for number in (value, error))
     return f"({value:.{places}f} ± {error:.{places}f})e{first}"
+
+
+def _value(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, np.floating) else str(value)
+
+
+def _interval(parameter: table.Parameter, index: tuple[int, ...]) -> str:
+    """With enough digits to show three of its width."""
+    low, high = (float(end[index]) for end in parameter.ends)
+    ratio = max(abs(low), abs(high)) / (high - low) if 0 < high - low < np.inf else 1e3
+    digits = min(int(np.log10(max(ratio, 1))) + 4, 16)
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

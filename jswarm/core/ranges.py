@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jswarm.core.each import Each
+from jswarm.core.labels import is_labelled
 from jswarm.core.tracing import is_traced
 
 
@@ -40,6 +41,31 @@ def check_logarithmic(limits: np.ndarray, name: str) -> None:
             f"{name} needs finite limits above 0, as they have no logarithm otherwise; start at "
             "the smallest size that matters, or write a plain (low, high) pair"
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    """In `curve_fit`'s bounds, a parameter that has one value for all the data sets.
+
+    Use it for a rate, a constant or a width that several measurements have in common. The result
+    repeats its value in each data set's row, and all errors allow for the sharing.
+
+    Args:
+        range: A `(low, high)` pair or a `Log`.
+
+    >>> bounds = {"rate": jswarm.Shared(jswarm.Log(1e-3, 1e3)), "height": (0, 10)}
+    """
+
+    range: object
+
+    def __post_init__(self) -> None:
+        leaves = jax.tree.leaves(self.range)
+        if any(isinstance(leaf, Each) or is_labelled(leaf) for leaf in leaves):
+            raise TypeError("a Shared parameter has one range for all data sets; give it numbers")
+        if isinstance(self.range, str | int | float | None) or any(
+            isinstance(leaf, Choice | Shared) for leaf in leaves
+        ):
+            raise TypeError(f"Shared({self.range!r}) needs a (low, high) pair or a Log")
 
 
 class Choice:

@@ -27,7 +27,7 @@ def parse_space(bounds: object, x0: object, integrality: object, dtype: np.dtype
     layout, lower, upper = parse_bounds(bounds, x0)
     integer = _integer_mask(layout, integrality)
     integer[[index for index, _ in layout.choices]] = True
-    starts = _starts(layout, x0)
+    starts = parse_starts(layout, x0)
     xp = namespace(lower, upper, starts)
     if not is_traced(lower, upper):
         _check_representable(layout, integer, lower, upper, dtype)
@@ -41,7 +41,8 @@ def parse_space(bounds: object, x0: object, integrality: object, dtype: np.dtype
         lower = xp.where(integer, first - margin, lower)
         upper = xp.where(integer, last + margin, upper)
     integers = tuple(np.flatnonzero(integer).tolist())
-    return Space(layout, integers, lower, upper, starts.T.astype(dtype))
+    held = jax.dtypes.canonicalize_dtype(dtype) if is_traced(starts) else dtype
+    return Space(layout, integers, lower, upper, starts.T.astype(held))
 
 
 # JAX's own has no derivative, which would bar those of a solution in its bounds.
@@ -116,7 +117,7 @@ def _integer_mask(layout: Layout, integrality: object) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _starts(layout: Layout, x0: Any) -> Any:
+def parse_starts(layout: Layout, x0: Any) -> Any:
     """One point, several stacked on a leading axis, or a list of pytrees, as a (k, d) array."""
     if x0 is None:
         return np.zeros((0, layout.size))

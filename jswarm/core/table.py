@@ -11,6 +11,9 @@ from jswarm.core import labels
 from jswarm.core.seeds import key_seed
 from jswarm.core.status import Status
 
+# The entry of a fit's `info` with each parameter's place as the user wrote them, if JAX's differs.
+ORDER = "_order"
+
 _FIELDS = ("fun", "success", "status", "violation", "feasible", "nfev", "njev", "nit", "n_failed")
 
 
@@ -26,12 +29,15 @@ class Parameter(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
     flag: np.ndarray  # in words, or empty
+    ends: tuple[np.ndarray, ...]  # of its interval, if it has one
+    alternative: np.ndarray | None
 
 
 def columns(result: Fields) -> dict[str, np.ndarray]:
     """Each entry of x, under a name such as x[0] or x.gain, and then the scalar fields.
 
-    A fit has each entry's error beside it, as stderr.gain, and then the flags and its quality.
+    A fit has each entry's error beside it, as stderr.gain, and then the flags and its quality. Its
+    intervals, criteria and alternative come last.
     """
     result = labels.unlabelled(result)
     batch = np.shape(result.status)
@@ -43,7 +49,23 @@ def columns(result: Fields) -> dict[str, np.ndarray]:
         table |= {f"flag{name[1:]}": parameter.flag for name, parameter in found.items()}
         table |= {name: result.info[name] for name in ("reduced_chi_square", "dof")}
     table |= scalars(result)
+    table |= _findings(result) if is_fit(result) else {}
     return {name: np.reshape(column, math.prod(batch)) for name, column in table.items()}
+
+
+def _findings(fit: Fields) -> dict[str, np.ndarray]:
+    """Those that the fit has. Earlier releases saved none, and a traced fit has only the criteria."""
+    found, table = parameters(fit), {}
+    for name, parameter in found.items():
+        table |= dict(zip((f"lower{name[1:]}", f"upper{name[1:]}"), parameter.ends, strict=False))
+    table |= {name: fit.info[name] for name in ("aic", "bic", "ambiguous") if name in fit.info}
+    for name, parameter in found.items():
+        if (other := parameter.alternative) is not None:
+            other = other if other.dtype.kind in "fc" else other.astype(object)
+            table[f"alternative.{name}"] = np.where(fit.info["ambiguous"], other, np.nan)
+    if "alternative" in fit.info:
+        table["alternative.fun"] = fit.info["alternative"]["fun"]
+    return table
 
 
 def is_fit(result: Fields) -> bool:
@@ -51,7 +73,7 @@ def is_fit(result: Fields) -> bool:
 
 
 def parameters(fit: Fields) -> dict[str, Parameter]:
-    """By the names of `entries`."""
+    """By the names of `entries`, in the order in which the user wrote them."""
     leading = np.ndim(fit.status)
     values = entries(fit.x, leading)
     stderr, fixed, at_bound, undetermined = (
@@ -59,13 +81,17 @@ def parameters(fit: Fields) -> dict[str, Parameter]:
         for name in ("stderr", "fixed", "at_bound", "undetermined")
     )
     words = np.array(["", "at bound", "undetermined", "at bound, undetermined", "fixed"], object)
-    found = {}
+    ends = [entries(fit.info[name], leading) for name in ("lower", "upper") if name in fit.info]
+    others = entries(fit.info["alternative"]["x"], leading) if "alternative" in fit.info else {}
+    ranks = np.reshape(fit.info.get(ORDER, np.arange(len(stderr))), (-1, len(stderr))).max(axis=0)
+    found, rank, places = {}, dict(zip(stderr, ranks, strict=True)), {}
     for name, value in values.items():
         # A choice among arrays is one parameter.
         own = name if name in stderr else max(filter(name.startswith, stderr), key=len)
         code = np.where(fixed[own], 4, at_bound[own] + 2 * undetermined[own])
-        found[name] = Parameter(value, stderr[own], words[code, ...])
-    return found
+        interval, places[name] = tuple(end[name] for end in ends), rank[own]
+        found[name] = Parameter(value, stderr[own], words[code, ...], interval, others.get(name))
+    return {name: found[name] for name in sorted(found, key=places.__getitem__)}
 
 
 def like_x(x: object, values: Any) -> Any:

@@ -94,6 +94,9 @@ class TracedLoop:
         )
         found, unsettled = (result, earlier.run.stats.best.x), result.status == Status.RUNNING
 
+        if self.descents.local:
+            return found
+
         def go_on() -> tuple[Result, Array]:
             run = self.driver.resume(prepared, earlier)
             halt = jnp.where(unsettled, run.stats.halt, jnp.int32(Status.STOPPED))

@@ -1,90 +1,91 @@
-"""Fitting plain arrays: one search or a sweep, and then the errors."""
+"""Reading a fit's plain arrays, bounds and options."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jswarm.api.endings import Finish
-from jswarm.api.solve import solve
-from jswarm.api.sweeping import solve_each
-from jswarm.assembly.arguments import Arguments
 from jswarm.core import checks
 from jswarm.core.box import parse_bounds
 from jswarm.core.each import Each
-from jswarm.core.layout import Layout
-from jswarm.core.least_squares import LeastSquares
 from jswarm.core.result import Result
 from jswarm.core.space import Space, parse_space
 from jswarm.core.tracing import is_traced, namespace, precision
-from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import data as datasets
-from jswarm.fitting import uncertainty
-from jswarm.fitting.covariance import Conventions, Errors, Solutions
-from jswarm.fitting.curves import HostCurves, TracedCurves
-from jswarm.fitting.data import Data, by_fit, rows_of
-from jswarm.fitting.model import Counts, Model, residual_jacobian, residuals
+from jswarm.fitting import shared
+from jswarm.fitting.conclusion import fit_separately
+from jswarm.fitting.data import by_fit, rows_of
 from jswarm.fitting.readings import reading_for
+from jswarm.fitting.task import Fitting, Task
+from jswarm.methods.local import Local
 
 
-class Fitting(NamedTuple):
-    """A call of `curve_fit` apart from its data."""
+def fit_arrays(
+    fitting: Fitting, xdata: object, ydata: object, sigma: object, given: object, options: dict
+) -> Result:
+    y, model, dtype = datasets.observations(ydata), fitting.model, fitting.dtype
+    if not math.prod(y.shape[:-1]):
+        raise ValueError(f"ydata has shape {y.shape}, and so holds no fit")
+    bounds, common = shared.unwrapped(given)
+    bounds = with_pairs(bounds)
+    batch = y.shape[:-1] or _values_in((bounds, options.get("x0")))
+    if batch and isinstance(options.get("method"), Local):
+        options = options | {"x0": _own_starts(options.get("x0"), bounds, batch)}
+    bounds = _with_rows("bounds", bounds, batch)
+    options = {name: _with_rows(name, value, batch) for name, value in options.items()}
+    with precision(dtype):
+        x0, integrality = rows_of(options.get("x0"), 0), options.get("integrality")
+        space = parse_space(rows_of(bounds, 0), x0, integrality, dtype)
+        if fitting.level and space.integers:
+            raise ValueError(
+                f"intervals need a profile through continuous values, but "
+                f"{space.layout.label(space.integers[0])} is an integer or a Choice; fix it at its "
+                "best value"
+            )
+        model.check_signature(space.layout)
+        x = reading_for(model, datasets.predictors(xdata), y.shape, space, dtype)
+        _warn_if_transposed(y.shape, space, bool(common))
+        data = datasets.assemble(x, y, sigma)
+        datasets.check_values(data, y.shape[:-1], model.loss == "poisson")
+        if y.ndim == 1 and batch:
+            data = data._replace(y=Each(namespace(y).broadcast_to(y, batch + y.shape)))
+        task = Task(fitting, data, bounds, options, space, batch)
+        return shared.fit_together(task, common) if common and y.ndim > 1 else fit_separately(task)
 
-    model: Model
-    conventions: Conventions
-    scale: float
-    dtype: np.dtype
 
-    def run(
-        self, xdata: object, ydata: object, sigma: object, bounds: object, options: dict
-    ) -> Result:
-        y = datasets.observations(ydata)
-        batch, count = y.shape[:-1], math.prod(y.shape[:-1])
-        if not count:
-            raise ValueError(f"ydata has shape {y.shape}, and so holds no fit")
-        bounds = _with_rows("bounds", with_pairs(bounds), batch)
-        options = {name: _with_rows(name, value, batch) for name, value in options.items()}
-        with precision(self.dtype):
-            x0, integrality = rows_of(options.get("x0"), 0), options.get("integrality")
-            space = parse_space(rows_of(bounds, 0), x0, integrality, self.dtype)
-            self.model.check_signature(space.layout)
-            x = reading_for(self.model, datasets.predictors(xdata), y.shape, space, self.dtype)
-            _warn_if_transposed(y.shape, space)
-            data = datasets.assemble(x, y, sigma)
-            datasets.check_values(data, batch, self.model.loss == "poisson")
-
-            def with_errors(evaluator: Evaluator, result: Result) -> Result:
-                solutions = _solutions(result, space, bounds, x0)
-                curves = (
-                    HostCurves(self.model, data, evaluator, options.get("catch", ()))
-                    if evaluator.traced is None
-                    else TracedCurves.of(self.model, data, evaluator)
-                )
-                errors = uncertainty.errors(self.conventions, self.scale, curves, solutions, data)
-                return _report(result, solutions, errors, space.layout, batch)
-
-            return self._search(data, bounds, options, with_errors)
-
-    def _search(self, data: Data, bounds: object, options: dict, finish: Finish) -> Result:
-        kind, loss = (
-            (Counts, "linear") if self.model.loss == "poisson" else (LeastSquares, self.model.loss)
+def _values_in(tree: object) -> tuple[int, ...]:
+    """The shape of the fits that the tree's `Each`s make of one data set."""
+    counts = {len(leaf.values) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Each)}
+    if len(counts) > 1 or 0 in counts:
+        raise ValueError(
+            f"the Each values in bounds and x0 have {' and '.join(map(str, sorted(counts)))} "
+            "rows; with one data set they need one row for each fit, and so the same number"
         )
-        objective = kind(residuals, loss=loss, scale=self.scale)
-        options = options | {"args": (self.model, data), "dtype": self.dtype}
-        if self.model.jac is not None:
-            options["jac"] = residual_jacobian
-        if isinstance(data.y, Each):
-            _refuse(options, ("callback", "max_time"), "several fits")
-            return solve_each(finish, objective, bounds, in_axes=None, **options)
-        _refuse(options, ("chunk_size", "memories"), "one fit")
-        return solve(Arguments(objective, bounds, 1, **options), finish)
+    return tuple(counts)
 
 
-def _warn_if_transposed(shape: tuple[int, ...], space: Space) -> None:
-    if is_traced(space.lower, space.upper) or shape[-1] >= max(shape):
+def _own_starts(x0: Any, bounds: Any, batch: tuple[int, ...]) -> Any:
+    """A local fit has one start, so an x0 with the fits' axes, such as their `x`, differs by fit."""
+    if x0 is None or any(isinstance(leaf, Each) for leaf in jax.tree.leaves(x0)):
+        return x0
+    first = jax.tree.map(
+        lambda a: a.values[(0,) * len(batch)] if isinstance(a, Each) else a, bounds
+    )
+    # Scalar bounds take their shape from x0, which can then show nothing.
+    if (layout := parse_bounds(first, None)[0]).choices or (
+        layout.is_array and (layout.shapes == ((),) or hasattr(first, "lb"))
+    ):
+        return x0
+    leaves = zip(layout.leaves("x0", x0), layout.shapes, strict=True)
+    return layout.treedef.unflatten(
+        Each(leaf) if np.shape(leaf) == batch + shape else leaf for leaf, shape in leaves
+    )
+
+
+def _warn_if_transposed(shape: tuple[int, ...], space: Space, shares: bool) -> None:
+    if shares or is_traced(space.lower, space.upper) or shape[-1] >= max(shape):
         return
     if shape[-1] <= np.sum(space.lower < space.upper):
         checks.warn(
@@ -113,58 +114,15 @@ def with_pairs(bounds: Any) -> Any:
     return [(entry, entry) if is_value(entry) else entry for entry in bounds]
 
 
-def _refuse(options: dict, names: tuple[str, ...], case: str) -> None:
-    for name in options.keys() & names:
-        raise TypeError(f"curve_fit() cannot honour {name}= for {case}; leave it out")
-
-
 def _with_rows(name: str, value: Any, batch: tuple[int, ...]) -> Any:
     """An argument in which every `Each` has one axis for all the fits."""
 
     def rows(leaf: Any) -> Any:
         if isinstance(leaf, Each) and not batch:
-            raise TypeError(f"{name} holds an Each, but ydata holds one fit; pass one value")
+            raise TypeError(f"{name} holds an Each, but there is one fit; pass one value")
         return by_fit(f"an Each in {name}", leaf.values, batch) if isinstance(leaf, Each) else leaf
 
     if name in ("seed", "max_evals", "target") and batch and getattr(value, "shape", ()) == batch:
         value = Each(value)
     has_each = any(isinstance(leaf, Each) for leaf in jax.tree.leaves(value))
     return jax.tree.map(rows, value) if has_each else value
-
-
-def _solutions(result: Result, space: Space, bounds: object, x0: object) -> Solutions:
-    """With a row for each fit, even if there is one."""
-    xp, layout, fun = namespace(result), space.layout, result.fun.reshape(-1)
-    flat = layout.flatten("x", result.x, result.fun.shape).reshape(-1, layout.size)
-    leaves, structure = jax.tree.flatten(bounds)
-    own = {i: leaf.values for i, leaf in enumerate(leaves) if isinstance(leaf, Each)}
-
-    def limits(row: dict[int, Any]) -> tuple[Any, ...]:
-        one = jax.tree.unflatten(structure, [row.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return tuple(side.astype(flat.dtype) for side in parse_bounds(one, x0)[1:3])
-
-    sides = jax.vmap(limits)(own) if own else parse_bounds(bounds, x0)[1:3]
-    lower, upper = (xp.broadcast_to(xp.asarray(side, flat.dtype), flat.shape) for side in sides)
-    discrete = np.broadcast_to(np.isin(np.arange(layout.size), space.integers), flat.shape)
-    return Solutions(flat, fun, lower, upper, discrete)
-
-
-def _report(
-    result: Result, solutions: Solutions, errors: Errors, layout: Layout, batch: tuple[int, ...]
-) -> Result:
-    """The result with the errors in its `info`, and with the leading axes of ydata."""
-
-    def shaped(rows: Any) -> Any:
-        array = rows.reshape(batch + rows.shape[1:])
-        return array if is_traced(array) else array[()]
-
-    if batch:
-        result = jax.tree.map(shaped, result)
-    info = {name: shaped(rows) for name, rows in errors._asdict().items()}
-    for name in ("stderr", "at_bound", "undetermined", "fixed"):
-        info[name] = layout.plain.unflatten(info[name])
-    if layout.choices:
-        return dataclasses.replace(result, info=result.info | info)
-    xp = namespace(solutions)
-    x = xp.where(xp.isfinite(solutions.fun)[:, None], solutions.x, np.nan)
-    return dataclasses.replace(result, x=layout.unflatten(shaped(x)), info=result.info | info)

@@ -33,6 +33,11 @@ class Conventions(NamedTuple):
     loss: str  # "poisson" or one of `LOSSES`
     absolute_sigma: bool
 
+    @property
+    def absolute(self) -> bool:
+        """Whether the errors of the data are known, and not estimated from the residuals."""
+        return self.absolute_sigma or self.loss == "poisson"
+
 
 class Solutions(NamedTuple):
     """The fits' parameters, in flat order."""
@@ -56,6 +61,15 @@ class Linearized(NamedTuple):
     error: Any  # (m, d), their relative error, beyond rounding
 
 
+class Joint(NamedTuple):
+    """What the other data sets add to each, where they share parameters."""
+
+    columns: Any  # (m, d, s), a square root of their information on the shared ones
+    fun: Any  # (m,), of all together, like the next two
+    residuals: Any
+    dof: Any
+
+
 class Errors(NamedTuple):
     """The entries of `info`, in flat order."""
 
@@ -67,23 +81,33 @@ class Errors(NamedTuple):
     reduced_chi_square: Any
     dof: Any
     n_points: Any
+    aic: Any
+    bic: Any
 
 
 @np.errstate(all="ignore")
 def errors_of(
-    conventions: Conventions, scale: Any, solutions: Solutions, model: Linearized, data: Data
+    conventions: Conventions,
+    scale: Any,
+    solutions: Solutions,
+    model: Linearized,
+    data: Data,
+    joint: Joint | None = None,
 ) -> Errors:
     """`data` has no predictors, and a leading axis of length 1 wherever the fits share it."""
     xp = namespace(scale, solutions, model, data)
     x, fun, lower, upper, discrete = solutions
     fixed, solved = lower == upper, xp.isfinite(fun)[:, None]
     data, used = prepared(data, x.dtype)
-    columns, size = _weighted_columns(conventions, scale, model, data, used)
+    columns, size = weighted_columns(conventions, scale, model, data, used)
     n_points = used.sum(axis=1, dtype=np.int32)
-    dof = n_points * (columns.shape[2] // used.shape[1]) - (~fixed).sum(axis=1, dtype=np.int32)
+    residuals = n_points * (columns.shape[2] // used.shape[1])
+    dof = residuals - (~fixed).sum(axis=1, dtype=np.int32)
+    if joint is not None:
+        columns = xp.concatenate([columns, joint.columns.astype(columns.dtype)], axis=2)
+        fun, residuals, dof = joint[1:]
     reduced_chi_square = xp.where(dof > 0, fun / xp.maximum(dof, 1).astype(fun.dtype), np.nan)
-    absolute = conventions.absolute_sigma or conventions.loss == "poisson"
-    variance = xp.ones_like(fun) if absolute else reduced_chi_square
+    variance = xp.ones_like(fun) if conventions.absolute else reduced_chi_square
     first = xp.take_along_axis(data.y, used.argmax(axis=1)[:, None], axis=1)
     flat = ((data.y == first) | ~used).all(axis=1)
     covariance, stderr, singular, rough, blur = _spread(
@@ -101,12 +125,21 @@ def errors_of(
             stderr = xp.where(case, filler, stderr)
             covariance = xp.where(case[:, :, None] | case[:, None], filler, covariance)
     undetermined = xp.where(solved, vague & ~(rough & at_bound), ~fixed)
-    return Errors(
-        stderr, covariance, at_bound, undetermined, fixed, reduced_chi_square, dof, n_points
-    )
+    quality = reduced_chi_square, dof, n_points, *_criteria(conventions, fun, residuals, dof)
+    return Errors(stderr, covariance, at_bound, undetermined, fixed, *quality)
 
 
-def _weighted_columns(
+def _criteria(conventions: Conventions, fun: Any, residuals: Any, dof: Any) -> tuple[Array, Array]:
+    """Akaike's and Schwarz's, without the terms that are the same for every model of the data."""
+    xp = namespace(fun, residuals, dof)
+    n, k = residuals.astype(fun.dtype), (residuals - dof).astype(fun.dtype)
+    deviance = fun if conventions.absolute else n * xp.log(fun / n)
+    # A robust sum is no likelihood.
+    deviance = xp.where(xp.isfinite(fun) & (conventions.loss not in _CURVATURES), deviance, np.nan)
+    return deviance + 2 * k, deviance + k * xp.log(n)
+
+
+def weighted_columns(
     conventions: Conventions, scale: Any, model: Linearized, data: Data, used: Array
 ) -> tuple[Array, Array]:
     """A square root of the information matrix, and the length of the data in its units."""

@@ -58,6 +58,15 @@ def rows_of(tree: Any, index: object) -> Any:
     return jax.tree.map(lambda leaf: leaf.values[index] if isinstance(leaf, Each) else leaf, tree)
 
 
+def leading_rows(data: Data, rows: Any) -> Data:
+    """The data without predictors, and with a leading axis, of length 1 where fits share it."""
+
+    def taken(leaf: Any) -> Array:
+        return leaf.values[rows] if isinstance(leaf, Each) else leaf[None]
+
+    return jax.tree.map(taken, data._replace(x=None))
+
+
 def by_fit(name: str, array: Array, batch: tuple[int, ...]) -> Each | Array:
     """An array whose leading axes are those of the fits, with a row for each."""
     if array.shape[: len(batch)] != batch:

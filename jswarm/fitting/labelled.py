@@ -15,7 +15,9 @@ from jswarm.core.each import Each
 from jswarm.core.labels import is_labelled, is_lazy
 from jswarm.core.result import Result
 from jswarm.core.seeds import key_seed
-from jswarm.fitting.arrays import Fitting
+from jswarm.fitting.arrays import fit_arrays
+from jswarm.fitting.shared import unwrapped
+from jswarm.fitting.task import Fitting
 
 
 def fit_labelled(
@@ -44,14 +46,28 @@ def fit_labelled(
         parts = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
         y = parts["ydata"].values if own else parts["ydata"]
         sigma = parts["sigma"].values if isinstance(parts["sigma"], Each) else parts["sigma"]
-        return fitting.run(parts["xdata"], y, sigma, parts["bounds"], parts["options"] | changes)
+        # Flattening has sorted the keys, whose order is that of printing.
+        ranges = _in_order_of(bounds, parts["bounds"])
+        return fit_arrays(fitting, parts["xdata"], y, sigma, ranges, parts["options"] | changes)
 
     if batch and is_lazy(ydata):
+        if unwrapped(bounds)[1]:
+            raise ValueError(
+                "Shared needs all the data sets at once; call .load() on the Dask array"
+            )
         chunks = tuple(ydata.chunksizes[name] for name in others)
         result = _lazily(fit, list(own.values()), chunks, options)
     else:
         result = fit(*map(np.asarray, own.values()))
+    if np.ndim(result.status) > len(others):
+        others = ["fit_" if "fit" in (*ydata.dims, *ydata.coords) else "fit"]
     return _labelled(result, ydata, others, along)
+
+
+def _in_order_of(given: Any, tree: Any) -> Any:
+    if not (isinstance(given, dict) and isinstance(tree, dict)):
+        return tree
+    return {key: _in_order_of(entry, tree[key]) for key, entry in given.items()}
 
 
 def _fitted_dimensions(xdata: Any, ydata: Any, dim: Any) -> list[Hashable]:
@@ -159,11 +175,12 @@ def _labelled(result: Result, ydata: Any, others: list[Hashable], along: list[Ha
     flat = "parameter"
     while flat in (*others, *coords) or f"{flat}_2" in (*others, *coords):
         flat += "_"
-    like_x = ("x", "stderr", "at_bound", "undetermined", "fixed")
+    like_x = ("x", "stderr", "at_bound", "undetermined", "fixed", "lower", "upper")
 
     def label(path: KeyPath, leaf: Any) -> Any:
         keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
         keys = keys[keys[0] == "info" :]
+        name, keys = ".".join(keys), keys[keys[:2] == ["alternative", "x"] :]
         extra = np.ndim(leaf) - len(others)
         stem = "_".join(keys[1:] if keys[0] in like_x and keys[1:] else keys)
         dims, own = [f"{stem}_{axis}" for axis in range(extra)], {}
@@ -171,6 +188,6 @@ def _labelled(result: Result, ydata: Any, others: list[Hashable], along: list[Ha
             dims = [flat, f"{flat}_2"][:extra]
             own = dict.fromkeys(dims, names)
         values = np.int32(leaf) if keys == ["status"] and not others else leaf
-        return xarray.DataArray(values, coords | own, [*others, *dims], ".".join(keys))
+        return xarray.DataArray(values, coords | own, [*others, *dims], name)
 
     return jax.tree.map_with_path(label, result)

@@ -103,7 +103,7 @@ def residuals_of(curve: Array, data: Data, used: Array, loss: str) -> Array:
         return (curve - data.y) * xp.where(used | ~used.any(), _weights(data, used), 0)
     difference = xp.where(used, curve - data.y, 0)
     if loss == "poisson":
-        difference = difference * _root_deviance_slope(xp.where(used, curve, 1), data.y)
+        difference = difference * root_deviance_slope(xp.where(used, curve, 1), data.y)
     return weighted(difference, data, used)
 
 
@@ -114,7 +114,7 @@ def residual_jacobian(parameters: object, model: Model, data: Data) -> Array:
         columns = model.jacobian(data.x, parameters, len(used)).T
         if model.loss == "poisson":
             mean = positive(model(data.x, parameters, len(used)))
-            columns = columns / (mean * _root_deviance_slope(mean, data.y))[None]
+            columns = columns / (mean * root_deviance_slope(mean, data.y))[None]
         return weighted(namespace(columns, data).where(used[None], columns, 0), data, used).T
 
 
@@ -161,7 +161,7 @@ def positive(mean: Array) -> Array:
     return namespace(mean).where((mean >= 0) & (mean < least), least, mean)
 
 
-def _root_deviance_slope(mean: Array, count: Array) -> Array:
+def root_deviance_slope(mean: Array, count: Array) -> Array:
     """The q for which (q (m - y))^2 is the deviance 2 (m - y - y log(m / y)); NaN if m < 0."""
     if np.iscomplexobj(mean) or np.iscomplexobj(count):
         raise BadReturnError("loss='poisson' needs real counts and a real model, not complex ones")

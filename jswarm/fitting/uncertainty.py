@@ -8,12 +8,11 @@ import jax
 import numpy as np
 
 from jswarm.core.caches import code_cache
-from jswarm.core.each import Each
 from jswarm.core.tracing import is_traced, namespace
 from jswarm.fitting import derivatives
-from jswarm.fitting.covariance import Conventions, Errors, Solutions, errors_of
+from jswarm.fitting.covariance import Conventions, Errors, Joint, Linearized, Solutions, errors_of
 from jswarm.fitting.curves import HostCurves, TracedCurves
-from jswarm.fitting.data import Array, Data
+from jswarm.fitting.data import Array, Data, leading_rows
 
 # So that a chunk's derivatives stay in the processor's cache.
 _NUMBERS_IN_CHUNK = 2**17
@@ -25,21 +24,24 @@ def errors(
     curves: HostCurves | TracedCurves,
     solutions: Solutions,
     data: Data,
+    joint: Joint | None = None,
 ) -> Errors:
     """For solutions with a row for each fit, of which there is at least one."""
     count, d = solutions.x.shape
     if is_traced(solutions):
-        return _traced(conventions)(scale, curves, solutions, _rows(data, ...), np.arange(count))
+        return _traced(conventions)(
+            scale, curves, solutions, leading_rows(data, ...), np.arange(count)
+        )
     size = max(1, _NUMBERS_IN_CHUNK // (data.n * (d + 1)))
     if isinstance(curves, TracedCurves):
         size = max(1, size // curves.width) * curves.width
     found = []
     for start in range(0, count, size):
         rows = slice(start, min(start + size, count))
-        chunk = Solutions(*(part[rows] for part in solutions)), _rows(data, rows)
-        found.append(
-            _of_chunk(conventions, scale, curves, *chunk, np.arange(rows.start, rows.stop))
-        )
+        chunk = Solutions(*(part[rows] for part in solutions)), leading_rows(data, rows)
+        others = joint and Joint(*(part[rows] for part in joint))
+        fits = np.arange(rows.start, rows.stop)
+        found.append(_of_chunk(conventions, scale, curves, *chunk, fits, others))
     return Errors(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -48,19 +50,22 @@ def _traced(conventions: Conventions) -> Callable:
     return jax.jit(functools.partial(_of_chunk, conventions))
 
 
-def _rows(data: Data, rows: Any) -> Data:
-    """The data without predictors, and with a leading axis."""
-
-    def taken(leaf: Any) -> Array:
-        return leaf.values[rows] if isinstance(leaf, Each) else leaf[None]
-
-    return jax.tree.map(taken, data._replace(x=None))
+def _of_chunk(
+    conventions: Conventions,
+    scale: Any,
+    curves: Any,
+    solutions: Solutions,
+    data: Data,
+    fits: Any,
+    joint: Joint | None = None,
+) -> Errors:
+    model = linearized(curves, solutions, data, fits)
+    return errors_of(conventions, scale, solutions, model, data, joint)
 
 
 @np.errstate(all="ignore")
-def _of_chunk(
-    conventions: Conventions, scale: Any, curves: Any, solutions: Solutions, data: Data, fits: Any
-) -> Errors:
+def linearized(curves: Any, solutions: Solutions, data: Data, fits: Any) -> Linearized:
+    """The model at the solutions of these fits, whose `leading_rows` the data are."""
     xp, used = namespace(solutions), data.used()
     solved = xp.isfinite(solutions.fun)
     if xp is np and not solved.all():
@@ -74,8 +79,7 @@ def _of_chunk(
     def values(rows: Any, x: Any) -> Array:
         return xp.where(used[rows], steady.values(fits[rows], x), 0)
 
-    model = derivatives.completed(values, solutions, curve, columns)
-    return errors_of(conventions, scale, solutions, model, data)
+    return derivatives.completed(values, solutions, curve, columns)
 
 
 def _where_solved(curves: Any, fits: Any, x: Any, solved: Any, n: int) -> tuple[Array, Array]:

@@ -44,6 +44,7 @@ def fit(
     """Draw one fit: its data, its curve within two standard errors, and its residuals below.
 
     Use it to judge a fit: a pattern in the residuals means that the model misses something.
+    The alternative of an ambiguous fit is drawn as a dashed line.
 
     Args:
         model: As for `curve_fit`, like `xdata`, `ydata` and `sigma`.
@@ -73,12 +74,18 @@ def fit(
         lambda leaf: np.asarray(leaf[place] if place else leaf)[()],
         (result.x, result.info["stderr"], result.info["covariance"], result.success),
     )
+    other = None
+    if "ambiguous" in result.info and np.asarray(result.info["ambiguous"])[place]:
+        other = jax.tree.map(lambda a: np.asarray(a[place])[()], result.info["alternative"]["x"])
     if labels.is_labelled(result.status):
         chosen = dict(zip(result.status.dims, place, strict=True))
         (xdata, ydata, sigma), batch, place = _selected(xdata, ydata, sigma, chosen), (), ()
     xname, yname = getattr(xdata, "name", None), getattr(ydata, "name", None)
     xdata, ydata, sigma, _ = frames.as_arrays(xdata, ydata, sigma)
     observed = data.observations(ydata)
+    if observed.ndim == 1:
+        # An Each makes several fits of one data set.
+        batch, place = (), ()
     if observed.shape[:-1] != batch:
         raise ValueError(
             f"ydata has shape {observed.shape}, but result holds fits of shape {batch}; pass all "
@@ -92,6 +99,10 @@ def fit(
     scale = canvas.scale_for(x)
     if is_alone and success:
         curve = _refined(curve, scale, lambda x: curve_and_error(model, _like(one.x, x), *estimate))
+    if other is not None:
+        points = one.x if len(curve.x) == len(x) and (curve.x == x).all() else _like(one.x, curve.x)
+        values = curve_and_error(model, points, other, *estimate[1:])[0]
+        other = np.broadcast_to(np.ravel(values), curve.x.shape)
 
     ax = canvas.axes(ax)
     below = _residual_axes(ax)
@@ -103,6 +114,8 @@ def fit(
         colour = _draw_points(ax, x, part(y), errors, "data" + suffix)
         if success:
             _draw_curve(ax, curve._replace(y=part(curve.y)), colour, is_alone)
+            if other is not None:
+                _draw_alternative(ax, curve.x, part(other), is_alone)
             _draw_points(below, x, part(residuals), None, None, colour)
     if not success:
         below.text(0.5, 0.7, "the fit failed", transform=below.transAxes, ha="center", va="center")
@@ -260,6 +273,11 @@ def _draw_points(
     if errors is not None and len(x) <= _MOST_BARS:
         ax.vlines(x, y - errors, y + errors, color=dots.get_color(), alpha=0.4, linewidth=1)
     return dots.get_color()
+
+
+def _draw_alternative(ax: "Axes", x: np.ndarray, y: np.ndarray, is_alone: bool) -> None:
+    order, style = np.argsort(x, kind="stable"), "--" if is_alone else "+"
+    ax.plot(x[order], y[order], style, color="tab:red", label="alternative", linewidth=1, zorder=4)
 
 
 def _draw_curve(ax: "Axes", curve: _Curve, colour: object, is_alone: bool) -> None:

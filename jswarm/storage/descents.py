@@ -29,7 +29,7 @@ def restore(runner: DescentRunner, saved: Content, description: Description) -> 
     now, versions = saved["now"], schema.versions(description.problem["method"])
     if "descents" not in now or saved["derivatives"] != description.derivatives:
         return False
-    if saved["versions"]["Auto"] != versions["Auto"]:
+    if saved["versions"].get("Auto") != versions.get("Auto"):
         return False
     with runner.precision():
         template: Any = runner.fresh_state()

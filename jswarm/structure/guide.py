@@ -34,7 +34,7 @@ _HALVINGS = E("HALV", 5)
 def guide_for(
     settings: Settings, objective: Objective, slots: int, shared: Shared | None = None
 ) -> "Guide | None":
-    if not (settings.fits and isinstance(objective, Compiled)):
+    if settings.local or not (settings.fits and isinstance(objective, Compiled)):
         return None
     spec, functions = settings.spec, objective.functions
     most_curves = _MOST_OPERATIONS / functions.step_operations(gram=True)

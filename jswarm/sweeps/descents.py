@@ -164,6 +164,9 @@ class _Chunk:
             reports = search.report(settings, over, not sweep.brief)
             ended = reports.status != Status.RUNNING
             sweep.buffer.enter(index[ended], reports, ended)
+            if sweep.buffer.witness and len(some := np.flatnonzero(reports.info["n_minima"] > 1)):
+                info = search.report(settings, batches.take(over, some), True).info
+                sweep.buffer.witness(index[some], info)
             if not ended.all():
                 unsettled = batches.take(over, np.flatnonzero(~ended))
                 found = handing_on.earlier(settings, unsettled)

@@ -25,7 +25,7 @@ from jswarm.evaluation.workers import Dispatcher, dispatcher_on
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.storage.probes import Measure
 from jswarm.sweeps import checkpoint, coroutines, rows
-from jswarm.sweeps.results import ResultBuffer, watching
+from jswarm.sweeps.results import ResultBuffer, Witness, watching
 
 # A problem in a descent may want one point at a time, and has none out while it takes a step.
 _PROBLEMS_PER_WORKER = 2
@@ -38,6 +38,7 @@ def run_on_host(
     size: int,
     brief: bool,
     evaluator: Evaluator,
+    witness: Witness | None,
 ) -> Result:
     """Each problem takes the steps that it would in `minimize`."""
     if not size:
@@ -47,7 +48,7 @@ def run_on_host(
     with precision(driver.spec.dtype):
         report = jax.eval_shape(functools.partial(_blank_report, driver, brief), first.problem)
     buffer = ResultBuffer(
-        size, coroutines.with_blank_info(driver, lambda: first.problem, report, brief)
+        size, coroutines.with_blank_info(driver, lambda: first.problem, report, brief), witness
     )
 
     def row(index: int) -> tuple[Measure, ProblemData]:
@@ -102,6 +103,8 @@ def _solve_all(
                 runner.advance(one_step=False)
             if runner.finished:
                 buffer.enter(index, runner.report(brief))
+                if buffer.witness:
+                    buffer.witness(np.array([index]), runner.report(False).info)
                 del active[index]
         if pool and active:
             pool.deliver(0 if ready else SLICE_SECONDS)

@@ -17,11 +17,14 @@ from jswarm.drivers.progress import REFRESH_SECONDS, new_bar
 from jswarm.drivers.supervisor import rescue
 from jswarm.storage.checkpoint_file import CheckpointFile
 
+# It is shown the whole `info` of some problems as they end, of which a sweep keeps only a part.
+Witness = Callable[[np.ndarray, dict], None]
+
 
 class ResultBuffer:
     """A row for each problem. Until that has ended, it is NaN with the status INTERRUPTED."""
 
-    def __init__(self, size: int, report: Result) -> None:
+    def __init__(self, size: int, report: Result, witness: Witness | None = None) -> None:
         def blank(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
             filler = np.nan if np.issubdtype(leaf.dtype, np.floating) else 0
             return np.full((size, *leaf.shape), filler, leaf.dtype)
@@ -29,7 +32,7 @@ class ResultBuffer:
         self.results: Result = jax.tree.map(blank, report)
         self.results.status[:] = Status.INTERRUPTED
         self.done = np.zeros(size, bool)
-        self._lock = threading.Lock()
+        self.witness, self._lock = witness, threading.Lock()
 
     def enter(
         self, index: int | np.ndarray, reports: Result, rows: np.ndarray | EllipsisType = ...

@@ -20,7 +20,7 @@ from jswarm.sweeps.chunks import program_for
 from jswarm.sweeps.descents import DescentSweep, blank_report
 from jswarm.sweeps.problems import Problems
 from jswarm.sweeps.processes import ProcessGroup
-from jswarm.sweeps.results import ResultBuffer, watching
+from jswarm.sweeps.results import ResultBuffer, Witness, watching
 from jswarm.sweeps.scheduler import Caps, Sweep
 from jswarm.sweeps.whole_runs import RunSweep
 
@@ -34,6 +34,7 @@ def run_compiled(
     problems: Problems,
     chunk_size: int | None,
     brief: bool,
+    witness: Witness | None,
 ) -> Result:
     group = ProcessGroup.of(arguments.devices)
     problem, dynamic_args = problems.shared
@@ -45,7 +46,7 @@ def run_compiled(
         first = functools.partial(coroutines.problem_of, loop.driver, problems, 0)
         report = program_for(loop, problems, brief).report
         report = coroutines.with_blank_info(loop.driver, first, report, brief)
-    buffer = ResultBuffer(problems.size, report)
+    buffer = ResultBuffer(problems.size, report, witness)
 
     def row(index: int) -> tuple[Measure, ProblemData]:
         own, dynamic_args = problems.swept.problem(problems.shared, index, problems.take(index))

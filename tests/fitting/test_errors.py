@@ -13,7 +13,6 @@ from scipy import optimize, special
 import jswarm
 from jswarm import Each, Status, curve_fit
 from jswarm.fitting.derivatives import curve_and_error, differenced_columns
-from jswarm.fitting.local import LocalFit
 from tests.fitting.decay import NAMED, PAIRS, TIMES, TRUTH, decay, numpy_decay, signals, slopes
 
 SIGMA = np.linspace(0.02, 0.1, 30)
@@ -224,7 +223,7 @@ def test_a_choice_is_fitted_and_has_no_error(kinds, named):
 
 def test_a_local_fit_stays_in_the_basin_of_its_start():
     y = np.sin(9 * TIMES)
-    options = {"x0": [2.0], "method": LocalFit()}
+    options = {"x0": [2.0], "method": "local"}
     fit = on_host(lambda t, w: np.sin(w * t), TIMES, y, [(None, None)], **options)
     best, _ = optimize.curve_fit(lambda t, w: np.sin(w * t), TIMES, y, [2.0], **TIGHT)
     assert fit.status == Status.CONVERGED

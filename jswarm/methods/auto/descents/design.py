@@ -37,7 +37,7 @@ def sampled(settings: Settings, state: State, objective: Objective) -> State:
     spec, posed, xp = settings.spec, state.posed, space_of(state.halt)
     alive, given = state.halt == 0, spec.n_starts
     unguided = alive & (posed.components == 0)
-    scored = batches.may_hold(unguided)
+    scored = not settings.local and batches.may_hold(unguided)
     unbounded = posed.box.upper - posed.box.lower == np.inf
     anchor = xp.where(unbounded, posed.starts[:, 0], 0) if given else 0 * posed.box.period
     box, anchor = _one_if_alike((posed.box, anchor))

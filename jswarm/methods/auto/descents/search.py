@@ -219,7 +219,9 @@ def report(settings: Settings, state: State, memories: bool) -> Result:
         "n_minima": (state.minima.hits > 0).sum(axis=0, dtype=np.int32),
         "violations": total.violations.T,
     }
-    if memories:
+    if settings.local:
+        info = {"violations": info["violations"]}
+    elif memories:
         order, columns = xp.argsort(state.minima.fun, axis=0, stable=True), xp.arange(len(status))
         x, fun, hits = (part[..., order, columns] for part in state.minima)
         fun = xp.where(hits > 0, posed.sign * fun, np.nan)

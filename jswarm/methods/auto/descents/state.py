@@ -66,6 +66,7 @@ class Settings:
     thrifty: bool
     verifier: Verifier | None = None
     recorder: Recorder | None = None
+    local: bool = False  # true for one descent from x0, and no search
 
     @property
     def n_particles(self) -> int:
@@ -91,6 +92,8 @@ class Settings:
     @functools.cached_property
     def roles(self) -> np.ndarray:
         """Of each of a problem's lanes."""
+        if self.local:
+            return np.array([Role.GIVEN], np.int32)
         probes = -(-2 * RAY * min(self.spec.size, MOST_PROBED) // self.sample)
         counts = 1, self.fresh, 0 if self.fits else probes, CHAINS * HOPS, 32
         return np.repeat(np.arange(len(Role), dtype=np.int32), counts)

@@ -97,6 +97,8 @@ def agreement(settings: Settings, state: State) -> Batch:
 
 def _is_settled(settings: Settings, state: State) -> Batch:
     asked, leader = state.posed.agreement, state.leader
+    if settings.local:
+        return leader.fun < np.inf
     checked = (leader.probed | settings.fits) & ~_is_stray(settings, state)
     return (asked > 0) & (agreement(settings, state) >= asked) & checked & (leader.fun < np.inf)
 
@@ -136,6 +138,15 @@ def status(settings: Settings, state: State) -> Batch:
     )
     spent = (posed.components > 1) & (posed.agreement > 0) & (state.generation >= _MAX_GENERATIONS)
     stop = first_of((stop != Status.RUNNING, stop), (spent, Status.NO_IMPROVEMENT))
+    if settings.local:
+        stop = first_of(
+            (stop != Status.RUNNING, stop),
+            (posed.budget - total.nfev < settings.step_cost, Status.MAX_EVALS),
+            (
+                (all_failed & (total.nfev > 0)) | (state.generation >= _MAX_GENERATIONS),
+                Status.MAX_ITERATIONS,
+            ),
+        )
     complete = is_among(stop, RAN_ITS_COURSE)
     return first_of(
         (complete & all_failed, Status.NO_FINITE_VALUE),
@@ -147,6 +158,8 @@ def status(settings: Settings, state: State) -> Batch:
 def gives_up(settings: Settings, state: State) -> Batch:
     """Whether a run that has not ended is left to the population searches."""
     xp, budget, nfev = space_of(state.halt), state.posed.budget, state.tally.nfev
+    if settings.local:
+        return nfev < 0
     left, failed = budget - nfev, state.tally.n_failed == nfev
     # Slopes are of no use on a plateau, and descents that never end cannot agree.
     useless = (state.wasted >= 16) & (state.leader.votes < 2) & (4 * state.wasted > 3 * state.tries)
@@ -193,7 +206,7 @@ def planned(settings: Settings, state: State) -> State:
     )
     fresh = xp.where((moves == 0) | (state.generation == 0), xp.maximum(fresh, 1), fresh)
     counts = {
-        Role.GIVEN: _is_stray(settings, state),
+        Role.GIVEN: _is_stray(settings, state) | settings.local,
         Role.FRESH: fresh,
         Role.PROBE: len(settings.roles) * (known & ~leader.probed & (missing <= fresh)),
         Role.HOP: CHAINS * HOPS * hops,
