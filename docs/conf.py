@@ -39,7 +39,7 @@ SECTIONS = {
         *("plots", "command-line", "migration"),
     ],
     "Diagnose": ["troubleshooting", "statuses", "precision"],
-    "Methods": ["auto", "swarm", "mcs", "multistart", "local-minimizers"],
+    "Methods": ["auto", "swarm", "mcs", "multistart", "local", "local-minimizers"],
     "Reference": ["api", "file-formats", "benchmarks", "../CHANGELOG"],
     "Develop": ["architecture", "contributing"],
 }
