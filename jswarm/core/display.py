@@ -174,7 +174,8 @@ def _fit_summary(
     facts, quality = {}, np.asarray(info["reduced_chi_square"])
     if np.isfinite(quality).any():
         low, middle, high = np.quantile(quality[np.isfinite(quality)], [0, 0.5, 1])
-        facts["reduced chi-square"] = f"{low:.4g} to {high:.4g}, median {middle:.4g}"
+        spread = f"{low:.4g} to {high:.4g}, median " * (low < high).item()
+        facts["reduced chi-square"] = f"{spread}{middle:.4g}"
     for name in ("at_bound", "undetermined"):
         flags = np.any(list(table.entries(info[name], len(shape)).values()), axis=0)
         if flagged := np.sum(flags & np.asarray(fit.success)):

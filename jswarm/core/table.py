@@ -54,7 +54,7 @@ def columns(result: Fields) -> dict[str, np.ndarray]:
 
 
 def _findings(fit: Fields) -> dict[str, np.ndarray]:
-    """Those that the fit has. Earlier releases saved none, and a traced fit has only the criteria."""
+    """Those that it has. Earlier releases saved none, and a traced fit has only the criteria."""
     found, table = parameters(fit), {}
     for name, parameter in found.items():
         table |= dict(zip((f"lower{name[1:]}", f"upper{name[1:]}"), parameter.ends, strict=False))

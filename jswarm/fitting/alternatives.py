@@ -16,9 +16,10 @@ from jswarm.fitting.twins import Move
 
 # Another minimum is about as good within so many variances, which is three standard errors' worth.
 MARGIN = 9.0
-# It is another solution if a parameter differs by so many of its errors, which is beyond the margin.
+# It is another solution if a parameter differs by so many of its errors: beyond that margin.
 _APART = 4.0
 _KEPT = 5  # of a fit's table of minima
+_TWIN_STEPS, _POLISHING_STEPS = 40, 10
 _ROUNDS = 6  # of twins of twins
 
 
@@ -110,7 +111,9 @@ class Symmetries:
         order = np.lexsort([self.rank, ~moved, ranges.period > 0])
         first = order[differs[:, order].argmax(axis=1)]
         old, new = (rows[np.arange(len(fits)), first] for rows in (x, other))
-        return np.where((old < 0) != (new < 0), old < 0, abs(new) < abs(old))
+        traded = [i for move in self.moves for i, j in enumerate(move.source) if i != j]
+        smaller = np.where((old < 0) != (new < 0), old < 0, abs(new) < abs(old))
+        return np.where(np.isin(first, traded), new > old, smaller)
 
 
 def _gaps(difference: np.ndarray, turn: np.ndarray) -> np.ndarray:
@@ -126,7 +129,7 @@ def _distance(ranges: Ranges, x: np.ndarray, x0: np.ndarray) -> np.ndarray:
 def resolved(
     symmetries: Symmetries, best: Candidates, met: list[Candidates]
 ) -> tuple[Candidates, Candidates]:
-    """The solutions of these fits, whose indices ascend, and the alternatives of those that have one."""
+    """The solutions of these fits, whose indices ascend, and any alternatives to them."""
     contest = _Contest(symmetries, best)
     for rows, x in contest.worth_a_look(met):
         contest.follow(rows, x)
@@ -143,7 +146,7 @@ def resolved(
 
 
 class _Contest:
-    """The best minimum of each fit so far, and those that have lost to it. `rows` index the fits."""
+    """The best minimum of each fit so far, and those that lost to it. `rows` index the fits."""
 
     def __init__(self, symmetries: Symmetries, best: Candidates) -> None:
         self._symmetries, self._misfit = symmetries, symmetries.misfit
@@ -155,11 +158,11 @@ class _Contest:
         """Enter the minima near these points. Any `held` parameters wait for the others first."""
         fits = self.best.fits[rows]
         if held is not None and len(rows):
-            found = self._misfit.descended(fits, x, held, steps=40)
+            found = self._misfit.descended(fits, x, held, steps=_TWIN_STEPS)
             close = found.fun <= self._limit(rows)
             rows, fits, x = rows[close], fits[close], found.x[close]
         if len(rows):
-            self._enter(rows, self._misfit.descended(fits, x))
+            self._enter(rows, self._misfit.descended(fits, x, steps=_POLISHING_STEPS))
 
     def worth_a_look(self, met: list[Candidates]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The minima that are low enough and elsewhere, at most one of each fit at a time."""

@@ -18,7 +18,7 @@ from jswarm.fitting import shared
 from jswarm.fitting.conclusion import fit_separately
 from jswarm.fitting.data import by_fit, rows_of
 from jswarm.fitting.readings import reading_for
-from jswarm.fitting.task import Fitting, Task
+from jswarm.fitting.task import Fitting, Task, rank_in
 from jswarm.methods.local import Local
 
 
@@ -51,8 +51,8 @@ def fit_arrays(
         datasets.check_values(data, y.shape[:-1], model.loss == "poisson")
         if y.ndim == 1 and batch:
             data = data._replace(y=Each(namespace(y).broadcast_to(y, batch + y.shape)))
-        task = Task(fitting, data, bounds, options, space, batch)
-        return shared.fit_together(task, common) if common and y.ndim > 1 else fit_separately(task)
+        task = Task(fitting, data, bounds, options, space, batch, rank_in(given, space.layout))
+        return shared.fit_together(task, common) if common and batch else fit_separately(task)
 
 
 def _values_in(tree: object) -> tuple[int, ...]:
@@ -67,7 +67,7 @@ def _values_in(tree: object) -> tuple[int, ...]:
 
 
 def _own_starts(x0: Any, bounds: Any, batch: tuple[int, ...]) -> Any:
-    """A local fit has one start, so an x0 with the fits' axes, such as their `x`, differs by fit."""
+    """A local fit has one start, so an x0 with the fits' axes, like their `x`, differs by fit."""
     if x0 is None or any(isinstance(leaf, Each) for leaf in jax.tree.leaves(x0)):
         return x0
     first = jax.tree.map(

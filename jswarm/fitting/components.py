@@ -17,6 +17,10 @@ class Family(NamedTuple):
 
     members: np.ndarray  # (components, parameters of each), in the order of the user's writing
     key: int  # the column that tells them apart
+    fraction: np.ndarray  # the index of f, if there are two that are weighted by f and 1 - f
+
+    def has_any(self, parameters: np.ndarray) -> bool:
+        return bool(parameters[self.members].any() or parameters[self.fraction].any())
 
 
 def families_of(probes: Probes, rank: np.ndarray, shared: np.ndarray) -> list[Family]:
@@ -28,6 +32,8 @@ def families_of(probes: Probes, rank: np.ndarray, shared: np.ndarray) -> list[Fa
     kinds = np.stack([probes.lower, probes.upper, probes.misfit.bounds.logarithms, shared], axis=1)
     first = (kinds[:, None] == kinds).all(axis=2).argmax(axis=1)
     tied, orbits = probes.shares[:, first], []
+    fractions = np.flatnonzero((kinds[:, :3] == (0, 1, 0)).all(axis=1))
+    tied[:, fractions] = 0.5
     left = np.argsort(rank)
     while len(left):
         others = left[1:][first[left[1:]] == first[left[0]]]
@@ -45,8 +51,8 @@ def families_of(probes: Probes, rank: np.ndarray, shared: np.ndarray) -> list[Fa
                 break
         else:
             groups.append([orbit])
-    tables = [np.stack(group, axis=1) for group in groups]
-    return [Family(each, _key(probes, each)) for each in tables if _can_swap(probes, each)]
+    found = (_family(probes, np.stack(group, axis=1), fractions) for group in groups)
+    return [family for family in found if family]
 
 
 def _with_moved(probes: Probes, shares: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -71,13 +77,18 @@ def _matched(
     return None
 
 
-def _can_swap(probes: Probes, members: np.ndarray) -> bool:
-    """One exchange and one rotation make up every order."""
-    points = np.repeat(probes.points(probes.shares)[None], 3, axis=0)
-    points[1][:, members[:2]] = points[0][:, members[1::-1]]
-    points[2][:, members] = points[0][:, np.roll(members, 1, axis=0)]
-    curves = probes.curves(points)
-    return len(np.unique(members)) == members.size and bool(probes.same(curves[0], curves).all())
+def _family(probes: Probes, members: np.ndarray, fractions: np.ndarray) -> Family | None:
+    """If the components can be swapped. One exchange and one rotation make up every order."""
+    others = np.setdiff1d(fractions, members)[:, None] if len(members) == 2 else ()
+    for fraction in (fractions[:0], *others):
+        points = np.repeat(probes.points(probes.shares)[None], 3, axis=0)
+        points[1][:, members[:2]] = points[0][:, members[1::-1]]
+        points[2][:, members] = points[0][:, np.roll(members, 1, axis=0)]
+        points[1:, :, fraction] = 1 - points[1:, :, fraction]
+        curves = probes.curves(points)
+        if probes.same(curves[0], curves).all():
+            return Family(members, _key(probes, members), fraction)
+    return None
 
 
 def _key(probes: Probes, members: np.ndarray) -> int:
@@ -114,9 +125,10 @@ def relabelled(
 ) -> tuple[np.ndarray, np.ndarray]:
     """These fits with their components in order, and their angles in the turn nearest x0 or 0."""
     ranges, new = misfit.ranges(fits), x.copy()
-    for members, key in families:
+    for family in families:
+        members, key, fraction = family
         keys = [rows[:, members[:, key]] for rows in (x, x0) if rows is not None]
-        together = shared[members].any()
+        together = family.has_any(shared)
         if together:
             keys = [np.broadcast_to(np.median(rows, axis=0), rows.shape) for rows in keys]
         order = np.argsort(keys[0], axis=1, kind="stable")
@@ -124,8 +136,11 @@ def relabelled(
             places = np.argsort(np.argsort(keys[1], axis=1, kind="stable"), axis=1)
             order = np.take_along_axis(order, places, axis=1)
         alike = np.all([s[:, members] == s[:, members[:1]] for s in ranges[:2]], axis=(0, 2, 3))
+        alike &= (ranges.lower[:, fraction] + ranges.upper[:, fraction] == 1).all(axis=1)
         rows = np.flatnonzero(alike & (alike.all() or not together))
         new[rows[:, None, None], members] = x[rows[:, None, None], members[order[rows]]]
+        swapped = rows[order[rows, 0] > 0, None]
+        new[swapped, fraction] = 1 - x[swapped, fraction]
     if ranges.period.any():
         new = ranges.turned(new, np.zeros_like(x) if x0 is None else x0)
     # Each fit's own value is the judge, as the probes may have missed what its data show.
@@ -134,6 +149,6 @@ def relabelled(
     holds = values <= fun[changed] * (1 + 1e3 * misfit.eps)
     doubted = changed[~holds]
     holds[~holds] = values[~holds] <= fun[doubted] + misfit.slack(fits[doubted], fun[doubted])
-    holds &= holds.all() or not any(shared[family.members].any() for family in families)
+    holds &= holds.all() or not any(family.has_any(shared) for family in families)
     new[changed[~holds]], fun[changed[holds]] = x[changed[~holds]], values[holds]
     return new, fun

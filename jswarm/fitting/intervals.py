@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals. Each end is a root, and each step towards it a batch of local fits."""
+"""Profile-likelihood intervals. Each end is a root, and each step to it a batch of local fits."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -34,7 +34,7 @@ def rise_for(misfit: Misfit, level: float, fun: np.ndarray, dof: np.ndarray) -> 
 def profiled(
     misfit: Misfit, best: Candidates, rise: np.ndarray, wanted: np.ndarray | bool = True
 ) -> tuple[np.ndarray, Candidates]:
-    """The (2, k, d) ends, and the lowest point of each fit whose profiles went below its solution."""
+    """The (2, k, d) ends, and the lowest point of each fit whose profiles found a better one."""
     size = max(LANES_AT_ONCE // (2 * best.x.shape[1]), 1)
     parts = (slice(start, start + size) for start in range(0, len(rise), size))
     ends, better = zip(

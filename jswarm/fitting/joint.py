@@ -52,7 +52,7 @@ class Together:
         return self.misfit.slack(self.fits, fun).sum()
 
     def with_own(self, x: np.ndarray, held: np.ndarray | bool, steps: int) -> Minimum:
-        """From (k, m, d) starts, with the shared parameters as they are. All has that first axis."""
+        """From (k, m, d) starts, with the shared parameters held. The result has a row for each."""
         fits, d = np.tile(self.fits, len(x)), x.shape[2]
         held = np.broadcast_to(held | self.shared, x.shape).reshape(-1, d)
         found, ranges = (
@@ -66,7 +66,7 @@ class Together:
         return Minimum(found.x.reshape(x.shape), found.fun.reshape(x.shape[:2]), total)
 
     def descended(self, x: np.ndarray, held: np.ndarray | bool = False) -> list[Minimum]:
-        """The minima near (k, m, d) starts, which take the shared values of their first data sets."""
+        """The minima near (k, m, d) starts, whose first data sets give the shared values."""
         held, values = np.broadcast_to(held, x.shape), x[:, 0, self.shared]
         x, fun = x.copy(), np.full(x.shape[:2], np.inf, x.dtype)
 
@@ -176,7 +176,7 @@ class _Anchored(Misfit):
 
 
 def eliminated(gram: np.ndarray, free: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The Schur complements: the `kept` part of each matrix, once its (k, d) `free` variables follow."""
+    """Schur complements: the `kept` part of each matrix, with its (k, d) `free` variables gone."""
     d = free.shape[1]
     across = np.where(free[..., None], gram[:, :d][:, :, kept], 0)
     return gram[:, kept][:, :, kept] - across.mT @ inverse_of(gram[:, :d, :d], free) @ across

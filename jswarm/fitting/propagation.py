@@ -20,8 +20,8 @@ def propagate(fun: Callable, fit: Result) -> tuple[Any, Any]:
     """The value of `fun(x)` at a fit's parameters, and its standard error.
 
     Use it for a quantity that is derived from the parameters, or for a band around the curve. It
-    allows for their correlations, and knows them by name. Like the parameters' own errors, it assumes
-    that `fun` is nearly linear within them.
+    allows for their correlations, and knows them by name. Like the parameters' own errors, it
+    assumes that `fun` is nearly linear within them.
 
     Args:
         fun: Gets one fit's x, shaped as the bounds, and returns a number or an array. It is
@@ -29,8 +29,8 @@ def propagate(fun: Callable, fit: Result) -> tuple[Any, Any]:
         fit: What `curve_fit` returned, for one fit or many.
 
     Returns:
-        The value and the error, which begin with the axes of the fits. The error is NaN if the value
-        depends on a parameter that lies on a bound, and infinite if on one whose own error is.
+        The value and the error, which begin with the axes of the fits. The error is NaN if the
+        value depends on a parameter that lies on a bound, and infinite if on one whose error is.
 
     >>> import jax.numpy as jnp
     >>> def decay(t, height, rate):

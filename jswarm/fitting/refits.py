@@ -36,7 +36,7 @@ class Ranges(NamedTuple):
         return Box(lower, upper, period, Logarithms(mask, low, high))
 
     def turned(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
-        """The points with each angle in its turn that is within the bounds and nearest to `near`."""
+        """The points with each angle in the turn within its bounds that is nearest to `near`."""
         angle = (self.period > 0) & (self.lower < self.upper)
         turn = np.where(angle, self.period, 1)
         least, most = np.ceil((self.lower - x) / turn), np.floor((self.upper - x) / turn)
@@ -89,7 +89,7 @@ def descend(measure: Measure, x: np.ndarray, ranges: Ranges, steps: int = MOST_S
 
 
 def inverse_of(normal: np.ndarray, varied: np.ndarray) -> np.ndarray:
-    """Of (k, d, d) matrices J'J, in these parameters. It is huge along what J does not determine."""
+    """Of (k, d, d) matrices J'J, in these parameters. It is huge where J determines nothing."""
     squares = np.diagonal(normal, axis1=1, axis2=2).astype(float)
     unit = np.where(varied & (squares > 1e-300) & (squares < np.inf), squares**-0.5, 0)
     scaled = np.nan_to_num(normal * unit[:, :, None] * unit[:, None])

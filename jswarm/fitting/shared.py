@@ -1,8 +1,9 @@
 """Fits with `Shared` parameters: the global search of those, and of each data set's own ones.
 
-A sample of the data sets is fitted with nothing shared. Its solutions and a design are the candidates
-for the shared values, and the best of them descend. From each minimum that may be the best, searches
-of all data sets with the shared values held take turns with joint descents, until neither gains.
+A sample of the data sets is fitted with nothing shared. Its solutions and a design are the
+candidates for the shared values, and the best of them descend. From each minimum that may be the
+best, searches of all data sets with those values held take turns with joint descents, until neither
+gains.
 """
 
 import dataclasses
@@ -142,7 +143,7 @@ class _Fit:
     def _searched(
         self, task: Task, fits: np.ndarray, witness: Witness | None = None
     ) -> tuple[Result, np.ndarray, np.ndarray, Symmetries | None]:
-        """A search of these fits, with its flat x and values. The first to succeed probes the model."""
+        """A search of these fits, and its flat x and values. The first also probes the model."""
 
         def finish(evaluator: Evaluator, result: Result) -> Result:
             whole, solved = self._task, fits[np.isfinite(result.fun)]

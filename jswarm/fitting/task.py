@@ -14,6 +14,7 @@ from jswarm.api.sweeping import solve_each
 from jswarm.assembly.arguments import Arguments
 from jswarm.core.box import parse_bounds
 from jswarm.core.each import Each
+from jswarm.core.layout import Layout
 from jswarm.core.least_squares import LeastSquares
 from jswarm.core.result import Result
 from jswarm.core.space import Space, parse_starts
@@ -49,23 +50,11 @@ class Task:
     options: dict[str, Any]
     space: Space  # of the first fit
     batch: tuple[int, ...]
+    rank: np.ndarray  # each parameter's place as the user wrote them
 
     @property
     def is_local(self) -> bool:
         return isinstance(self.options.get("method"), Local)
-
-    @property
-    def rank(self) -> np.ndarray:
-        """Each parameter's place in the order in which the user wrote them."""
-        layout = self.space.layout
-        places = [-1] * len(layout.paths)
-        for place, prefix in enumerate(_written(self.bounds)):
-            places = [
-                place if p.startswith(prefix) else n
-                for p, n in zip(layout.paths, places, strict=True)
-            ]
-        flat = np.repeat(places, [math.prod(shape) for shape in layout.shapes])
-        return np.argsort(np.argsort(flat, kind="stable")).astype(np.int32)
 
     def some(self, fits: np.ndarray) -> "Task":
         def rows(leaf: Any) -> Any:
@@ -75,7 +64,7 @@ class Task:
         if dataclasses.is_dataclass(method := options.get("method")):
             fields = {name: rows(value) for name, value in vars(method).items()}
             options["method"] = dataclasses.replace(method, **fields)  # type: ignore[type-var]
-        return Task(self.fitting, data, bounds, options, self.space, (len(fits),))
+        return Task(self.fitting, data, bounds, options, self.space, (len(fits),), self.rank)
 
     def search(self, finish: Finish, witness: Witness | None = None) -> Result:
         model = self.fitting.model
@@ -147,6 +136,14 @@ def _for_each(function: Callable, tree: Any) -> Any:
         return function(structure.unflatten([row.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.vmap(of_row)(own) if own else function(tree)
+
+
+def rank_in(bounds: Any, layout: Layout) -> np.ndarray:
+    """Each parameter's place in the order in which these bounds were written."""
+    written = list(enumerate(_written(bounds)))
+    places = [next((i for i, stem in written if path.startswith(stem)), 0) for path in layout.paths]
+    flat = np.repeat(places, [math.prod(shape) for shape in layout.shapes])
+    return np.argsort(np.argsort(flat, kind="stable")).astype(np.int32)
 
 
 def _written(bounds: Any, path: str = "") -> list[str]:

@@ -49,7 +49,8 @@ def moves_of(probes: Probes, families: list[Family]) -> list[Move]:
     rooms = ((move, _room(probes, move)) for move in _candidates(probes, families))
     possible = list(itertools.islice((pair for pair in rooms if pair[1] is not None), _MOST_MOVES))
     at_once = max(_NUMBERS_AT_ONCE // (len(probes.lower) * probes.misfit.data.n), 1)
-    for shares in probes.shares:
+    # Broad curves can nearly stand in for anything, so the low end of the ranges is tried first.
+    for shares in (0.4 * probes.shares[0] ** 3, *probes.shares):
         parts = (possible[start : start + at_once] for start in range(0, len(possible), at_once))
         possible = [
             pair

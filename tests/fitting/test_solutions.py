@@ -18,7 +18,7 @@ WIDE = {"ka": Log(0.01, 100), "ke": Log(0.01, 100), "V": Log(0.1, 1000)}
 PLACES = np.linspace(0, 10, 80)
 
 
-def bateman(t, ka, ke, V, xp=jnp):  # noqa: N803
+def bateman(t, ka, ke, V, xp=jnp):
     return 300 * ka * (xp.exp(-ke * t) - xp.exp(-ka * t)) / (V * (ka - ke))
 
 
@@ -54,12 +54,12 @@ def test_both_solutions_of_batemans_curve_are_reported(drug):
     assert_allclose(drawn["alternative"], drawn["fit"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("x0", [None, {"ka": 1, "ke": 0.1, "V": 20}])
+@pytest.mark.parametrize("x0", [None, {"ka": 0.1, "ke": 1, "V": 5}])
 def test_a_batch_keeps_to_one_branch(x0, tmp_path):
     cube = xr.DataArray(LEVELS, {"t": HOURS}, ("patient", "t"))
     fits = curve_fit(bateman, "t", cube, WIDE, x0=x0, seed=1)
     assert fits.info["ambiguous"].all()
-    assert ((fits.x["ka"] > fits.x["ke"]) == bool(x0)).all()
+    assert ((fits.x["ka"] > fits.x["ke"]) == (x0 is None)).all()
     fits.save(tmp_path / "fits.npz")
     frame = jswarm.load(tmp_path / "fits.npz").to_pandas()
     assert list(frame.filter(regex="^x")) == ["x.ka", "x.ke", "x.V"]
@@ -117,6 +117,16 @@ def test_decays_come_in_order_in_host_mode_too():
     assert not fits.info["ambiguous"].any()
 
 
+def test_two_decays_may_be_weighted_by_a_fraction():
+    def decays(t, height, share, first, second):
+        return height * (share * np.exp(-t / first) + (1 - share) * np.exp(-t / second))
+
+    y = noisy(decays(PLACES, 4, 0.7, 0.4, 4), 6, 0.01)
+    fits = curve_fit(decays, PLACES, y, [(0, 10), (0, 1), *[Log(0.05, 50)] * 2], host=True, seed=0)
+    assert_allclose(fits.x, np.tile([4, 0.7, 0.4, 4], (6, 1)), rtol=0.05)
+    assert not fits.info["ambiguous"].any()
+
+
 def test_an_alias_is_another_solution():
     t = np.arange(40) / 10
     y = noisy(2 * np.sin(2 * np.pi * 3 * t + 1), 16, 0.1)
@@ -147,6 +157,7 @@ def test_an_each_makes_several_fits_of_one_data_set():
     grid, y = np.array([0.5, 0.7, 0.9]), signals()
     fits = curve_fit(decay, TIMES, y, NAMED | {"rate": Each(grid)}, seed=0)
     assert_array_equal(fits.x["rate"], grid)
+    assert str(fits).splitlines()[1].split() == list(NAMED)
     columns = [np.stack([np.exp(-rate * TIMES), TIMES**0], axis=1) for rate in grid]
     assert_allclose(fits.fun, [np.linalg.lstsq(a, y)[1][0] for a in columns])
     labelled = xr.DataArray(y, {"t": TIMES})
