@@ -55,7 +55,8 @@ def columns(result: Fields) -> dict[str, np.ndarray]:
 
 def _findings(fit: Fields) -> dict[str, np.ndarray]:
     """Those that it has. Earlier releases saved none, and a traced fit has only the criteria."""
-    found, table = parameters(fit), {}
+    found = parameters(fit)
+    table: dict[str, np.ndarray] = {}
     for name, parameter in found.items():
         table |= dict(zip((f"lower{name[1:]}", f"upper{name[1:]}"), parameter.ends, strict=False))
     table |= {name: fit.info[name] for name in ("aic", "bic", "ambiguous") if name in fit.info}

@@ -8,7 +8,7 @@ import numpy as np
 
 from jswarm.core import table
 from jswarm.core.result import Result
-from jswarm.core.status import RAN_ITS_COURSE, is_among
+from jswarm.core.status import RAN_ITS_COURSE
 from jswarm.core.tracing import is_traced, namespace
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import alternatives, intervals, uncertainty
@@ -48,7 +48,7 @@ def fit_separately(task: Task) -> Result:
                 witness(np.zeros(1, int), result.info)
             x, fun = solutions.x.copy(), solutions.fun.copy()
             solutions, findings = solutions._replace(x=x, fun=fun), Findings.none(task, x)
-            ended = is_among(np.ravel(result.status), RAN_ITS_COURSE) & np.isfinite(fun)
+            ended = np.isin(np.ravel(result.status), list(RAN_ITS_COURSE)) & np.isfinite(fun)
             if ended.any() and (fitting.level or not task.is_local):
                 fits, nothing = np.flatnonzero(ended), np.zeros(layout.size, bool)
                 with np.errstate(all="ignore"):

@@ -98,7 +98,7 @@ class Together:
                 misfit.conventions, misfit.scale, model, *prepared(data, own.x.dtype)
             )[0]
             rows = np.where(own.varied[..., None], rows, 0).astype(float)
-            return eliminated(rows @ rows.mT, own.varied & ~self.shared, self.shared)
+            return eliminated(rows @ rows.mT, misfit.varied(fits) & ~self.shared, self.shared)
 
         each = misfit.in_chunks(information, self.fits)
         unit = np.sqrt(np.diagonal(each.sum(axis=0)).clip(min=np.finfo(float).tiny))
@@ -142,8 +142,11 @@ class Together:
 
         walk = intervals.Walk(
             np.tile(best.x.ravel(), (len(row), 1)),
-            *(np.full(len(row), value) for value in (total, rise)),
-            *(place, np.stack(ranges[:2])[side, row, index], covariances),
+            np.full(len(row), total),
+            np.full(len(row), rise),
+            place,
+            np.stack(ranges[:2])[side, row, index],
+            covariances,
             (ranges.upper - ranges.lower)[row, index],
         )
         ends[side, row, index], lowest = walk.ends(refit)

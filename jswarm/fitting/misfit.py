@@ -45,7 +45,7 @@ class Misfit:
 
     def values(self, fits: np.ndarray, x: np.ndarray) -> np.ndarray:
         def of_chunk(fits: np.ndarray, x: np.ndarray) -> np.ndarray:
-            curve = self.curves.values(fits, x)
+            curve = np.asarray(self.curves.values(fits, x))
             return (self._rows(fits, curve, curve[:, None][:, :0])[:, 0] ** 2).sum(axis=1)
 
         return self.in_chunks(of_chunk, fits, x)
@@ -117,7 +117,7 @@ class Misfit:
 
         def of_chunk(fits: np.ndarray) -> np.ndarray:
             data, used = prepared(leading_rows(self.data, fits), fun.dtype)
-            y = abs(weighted(np.where(used, data.y, 0)[:, None], data, used)[:, 0])
+            y = np.abs(weighted(np.where(used, data.y, 0)[:, None], data, used)[:, 0])
             power = y if self.conventions.loss == "poisson" else y * y
             return np.broadcast_to(power.sum(axis=1), len(fits))
 
@@ -125,7 +125,7 @@ class Misfit:
         rounding = 4 * self.eps * np.sqrt(size * fun) + self.eps**1.5 * size
         return max(1e-7, 100 * self.eps) * fun + rounding
 
-    def in_chunks(self, function: Callable[..., np.ndarray], *rows: np.ndarray) -> np.ndarray:
+    def in_chunks(self, function: Callable, *rows: np.ndarray) -> np.ndarray:
         """So that memory does not grow with the number of fits times their points."""
         size = max(1, _NUMBERS_IN_CHUNK // (self.data.n * (len(self.discrete) + 1)))
         if isinstance(self.curves, TracedCurves):
@@ -146,7 +146,7 @@ class Misfit:
         if not used.all():
             rows = np.where(used[:, None], rows, 0)
         if data.sigma is not None or data.whitener is not None:
-            rows = weighted(rows, data, used)
+            rows = np.asarray(weighted(rows, data, used))
         rows = real_parts(rows, 2).astype(dtype, copy=False)
         if loss not in ("linear", "poisson"):
             robust = LeastSquares(np.asarray, loss=loss, scale=self.scale)

@@ -57,6 +57,10 @@ def propagate(fun: Callable, fit: Result) -> tuple[Any, Any]:
     return type(like)(value, like.coords, dims), type(like)(error, like.coords, dims)
 
 
+def _structure_of(tree: object) -> Any:
+    return jax.tree.structure(table.in_given_order(tree))
+
+
 class _Derived:
     """The user's function of a flat vector, in which integers and choices are held."""
 
@@ -74,9 +78,7 @@ class _Derived:
             return xp.concatenate([part.reshape(count, -1) for part in parts], axis=1)
 
         stderr, at_bound = (list(map(rows, leaves(fit.info[n]))) for n in ("stderr", "at_bound"))
-        self._structure: Any = jax.tree.structure(
-            table.in_given_order(table.like_x(fit.x, fit.info["stderr"]))
-        )
+        self._structure = _structure_of(table.like_x(fit.x, fit.info["stderr"]))
         self._leaves = list(map(rows, self._structure.flatten_up_to(table.in_given_order(fit.x))))
         pairs = list(zip(self._leaves, stderr, strict=True))
         self._real = [leaf.dtype.kind == "f" and leaf.shape == error.shape for leaf, error in pairs]

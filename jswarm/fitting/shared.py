@@ -107,7 +107,7 @@ class _Fit:
             self._shared[np.concatenate([np.ravel(a) for a in jax.tree.leaves(entry)])] = True
         self._starts = task.starts()
         self._symmetries: Symmetries | None = None
-        self._spent = {
+        self._spent: dict[str, Any] = {
             name: np.zeros(self._count, np.int32) for name in ("nfev", "njev", "n_failed")
         }
 

@@ -70,7 +70,7 @@ class Task:
         model = self.fitting.model
         kind, loss = (Counts, "linear") if model.loss == "poisson" else (LeastSquares, model.loss)
         objective = kind(residuals, loss=loss, scale=self.fitting.scale)
-        options = self.options | {"args": (model, self.data), "dtype": self.fitting.dtype}
+        options = dict(self.options, args=(model, self.data), dtype=self.fitting.dtype)
         if model.jac is not None:
             options["jac"] = residual_jacobian
         if self.batch:
@@ -133,7 +133,9 @@ def _for_each(function: Callable, tree: Any) -> Any:
     own = {i: leaf.values for i, leaf in enumerate(leaves) if isinstance(leaf, Each)}
 
     def of_row(row: dict[int, Any]) -> Any:
-        return function(structure.unflatten([row.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [row.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.vmap(of_row)(own) if own else function(tree)
 
