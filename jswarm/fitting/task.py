@@ -70,7 +70,7 @@ class Task:
         model = self.fitting.model
         kind, loss = (Counts, "linear") if model.loss == "poisson" else (LeastSquares, model.loss)
         objective = kind(residuals, loss=loss, scale=self.fitting.scale)
-        options = dict(self.options, args=(model, self.data), dtype=self.fitting.dtype)
+        options: dict = dict(self.options, args=(model, self.data), dtype=self.fitting.dtype)
         if model.jac is not None:
             options["jac"] = residual_jacobian
         if self.batch:

@@ -83,9 +83,6 @@ def fit(
     xname, yname = getattr(xdata, "name", None), getattr(ydata, "name", None)
     xdata, ydata, sigma, _ = frames.as_arrays(xdata, ydata, sigma)
     observed = data.observations(ydata)
-    if observed.ndim == 1:
-        # An Each makes several fits of one data set.
-        batch, place = (), ()
     if observed.shape[:-1] != batch:
         raise ValueError(
             f"ydata has shape {observed.shape}, but result holds fits of shape {batch}; pass all "
