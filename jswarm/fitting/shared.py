@@ -29,7 +29,8 @@ from jswarm.fitting.probes import Probes
 from jswarm.fitting.task import Task, refuse
 from jswarm.methods.auto.descents import design
 
-_SAMPLE, _DESIGN, _DESCENTS = 24, 128, 6
+_SAMPLE, _STRONGEST = 25, 9
+_DESIGN, _DESCENTS = 128, 6
 _HOST_DESIGN, _HOST_DESCENTS = 16, 3  # for a model that runs as Python
 _SCREENING_STEPS = 8
 # The sample's minima go on to all the data if they are within so many variances of its best.
@@ -130,15 +131,18 @@ class _Fit:
         return self._concluded(outcomes)
 
     def _sound(self) -> np.ndarray:
-        """The data sets that have points, and no value that rules a fit out."""
-        found = []
+        """The data sets that have points and no value that rules a fit out, by rising signal."""
+        found, signals = [], []
         for fits in np.array_split(np.arange(self._count), -(-self._count // _ROWS_AT_ONCE)):
             data = leading_rows(self._task.data, fits)
             used, wrong = data.used(), np.isinf(data.y)
             wrong |= data.y < 0 if self._task.fitting.model.loss == "poisson" else False
             wrong |= False if data.sigma is None else data.sigma <= 0
-            found.append(fits[used.any(axis=1) & ~(used & wrong).any(axis=1)])
-        return np.concatenate(found)
+            sound = used.any(axis=1) & ~(used & wrong).any(axis=1)
+            y = np.where(used, data.y / (1.0 if data.sigma is None else data.sigma), 0)[sound]
+            found.append(fits[sound])
+            signals.append(y.var(axis=1))
+        return np.concatenate(found)[np.argsort(np.concatenate(signals), kind="stable")]
 
     def _searched(
         self, task: Task, fits: np.ndarray, witness: Witness | None = None
@@ -160,7 +164,9 @@ class _Fit:
 
     def _finalists(self, sound: np.ndarray) -> list[np.ndarray]:
         """Points whose shared values may be the best."""
-        fits = sound[np.unique(np.linspace(0, len(sound) - 1, _SAMPLE).round().astype(int))]
+        # Most data sets may be blank, so the strongest are among the sample.
+        spread = np.linspace(0, len(sound) - 1, _SAMPLE - _STRONGEST).round().astype(int)
+        fits = np.union1d(sound[spread], sound[-_STRONGEST:])
         _, x, fun, symmetries = self._searched(self._task.some(fits), fits)
         if symmetries is None:
             return []

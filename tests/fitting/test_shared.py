@@ -70,6 +70,17 @@ def test_a_shared_frequency_is_found_where_single_data_sets_mislead():
         assert_allclose(fits.x[:, 1], 11, atol=0.3)
 
 
+@pytest.mark.slow
+def test_a_peak_that_few_data_sets_show_is_found():
+    def peak(t, height, centre, width):
+        return height * jnp.exp(-(((t - centre) / width) ** 2))
+
+    y = np.random.default_rng(0).normal(0, 0.1, (300, len(TIMES)))
+    y[[5, 101]] += 3 * np.exp(-(((TIMES - 3.3) / 0.2) ** 2))
+    fits = curve_fit(peak, TIMES, y, [(0, 10), Shared((0, 5)), Shared((0.1, 2))], seed=0)
+    assert_allclose(fits.x[5], [3, 3.3, 0.2], rtol=0.1)
+
+
 def test_shared_rates_have_their_second_solution():
     bounds = WIDE | {name: Shared(WIDE[name]) for name in ("ka", "ke")}
     fits = curve_fit(bateman, HOURS, LEVELS[:6], bounds, x0={"ka": 1, "ke": 0.1, "V": 20}, seed=0)
