@@ -49,7 +49,7 @@ def _counts(settings: Settings, state: State) -> dict[Role, Batch]:
     fresh = xp.maximum(xp.maximum(fresh, moves == 0), settings.least_fresh)
     probes = (leader.fun < np.inf) & ~leader.probed & (missing <= fresh)
     return {
-        Role.GIVEN: evidence.is_stray(settings, state),
+        Role.GIVEN: evidence.is_stray(settings, state) | settings.local,
         Role.FRESH: fresh,
         Role.PROBE: len(settings.roles) * probes,
         Role.HOP: CHAINS * HOPS * hops,

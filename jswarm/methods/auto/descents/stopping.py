@@ -30,6 +30,7 @@ def status(settings: Settings, state: State) -> Batch:
         (on_target, reached),
         (halt == Status.STOPPED, halt),
         ((total.nfev > 0) & (box.lower == box.upper).all(axis=0), Status.ALL_FIXED),
+        *(_local_endings(settings, state, all_failed) if settings.local else ()),
         (may_stop & evidence.is_faint(settings, state), Status.NO_IMPROVEMENT),
         (evidence.is_settled(settings, state), Status.CONVERGED),
         (
@@ -47,9 +48,22 @@ def status(settings: Settings, state: State) -> Batch:
     )
 
 
+def _local_endings(settings: Settings, state: State, all_failed: Batch) -> list[tuple]:
+    """One descent needs no evidence. If it is cut, the next generation goes on from its best."""
+    nfev = state.tally.nfev
+    lost = (all_failed & (nfev > 0)) | (state.generation >= _MAX_GENERATIONS)
+    return [
+        (state.leader.fun < np.inf, Status.CONVERGED),
+        ((nfev > 0) & (state.posed.budget - nfev < settings.step_cost), Status.MAX_EVALS),
+        (lost, Status.MAX_ITERATIONS),
+    ]
+
+
 def gives_up(settings: Settings, state: State) -> Batch:
     """Whether a run that has not ended is left to the population searches."""
     xp, budget, nfev = space_of(state.halt), state.posed.budget, state.tally.nfev
+    if settings.local:
+        return nfev < 0
     left, failed = budget - nfev, state.tally.n_failed == nfev
     # Slopes are of no use on a plateau, and descents that never end cannot agree.
     useless = (state.wasted >= 16) & (state.leader.votes < 2) & (4 * state.wasted > 3 * state.tries)
