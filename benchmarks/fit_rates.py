@@ -21,9 +21,9 @@ import jswarm
 
 jax.config.update("jax_enable_x64", True)
 
-TURNS = 3  # a shared machine's speed drifts, so the contenders take turns
-FITS = {"spectrum": 256, "gaussians": 1024, "tones": 1024}
-USUAL_FITS, CHECKED, PEER_FITS = 4096, 1024, 24
+TURNS = 2  # a shared machine's speed drifts, so the contenders take turns
+FITS = {"spectrum": 128, "gaussians": 1024, "tones": 1024}
+USUAL_FITS, CHECKED, PEER_FITS = 4096, 512, 16
 
 
 def measure(name, work):

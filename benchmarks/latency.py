@@ -16,7 +16,7 @@ from models import wave
 import jswarm
 
 WIDE, BOX = [(-500, 500)] * 2, [(-5, 5)] * 3
-TURNS = 3
+TURNS = 2
 
 # Objectives as someone might write them one after another. The first warms both sides.
 EDITS = {

@@ -4,7 +4,7 @@
 
 A table stands between `<!-- run: COMMAND -->` and `<!-- end -->`. Only commands that contain one of
 the patterns run. Those marked `run newest:` need a Python with the newest JAX, and are otherwise
-left as they are. $NIST is the folder of NIST's files, and $RELEASE a checkout of release 0.1.0.
+left as they are. $NIST is the folder of NIST's files.
 """
 
 import argparse

@@ -23,7 +23,7 @@ import jswarm
 
 jax.config.update("jax_enable_x64", True)
 
-CHECKED, STARTS, TURNS = 64, 60, 3
+CHECKED, STARTS, TURNS = 32, 60, 2
 WAVELENGTHS, INDICES = np.linspace(400, 700, 31), (1.38, 2.3, 1.38, 2.3)
 LINKS = np.array([1, 0.8, 0.6, 0.4])
 
@@ -63,14 +63,14 @@ def arm(angles, goal):
 
 def sweeps():
     random = np.random.default_rng(0)
-    clusters = np.repeat(random.uniform(-15, 15, (4096, 2)), 20, axis=1)
+    clusters = np.repeat(random.uniform(-15, 15, (2048, 2)), 20, axis=1)
     return {
-        "wave": Sweep(lambda x, y: wave.loss(x, y, jnp), wave.bounds, wave.signals(4096)[1]),
-        "coating": Sweep(coating, [(0, 200)] * 4, random.uniform(1.45, 2, 512)),
+        "wave": Sweep(lambda x, y: wave.loss(x, y, jnp), wave.bounds, wave.signals(2048)[1]),
+        "coating": Sweep(coating, [(0, 200)] * 4, random.uniform(1.45, 2, 256)),
         "likelihood": Sweep(
             likelihood, [(-20, 20), (0.1, 10), (0.01, 0.99)], random.normal(clusters, 0.7)
         ),
-        "arm": Sweep(arm, [(-2.8, 2.8)] * 4, random.uniform(-1.8, 1.8, (4096, 2))),
+        "arm": Sweep(arm, [(-2.8, 2.8)] * 4, random.uniform(-1.8, 1.8, (2048, 2))),
     }
 
 
