@@ -96,7 +96,7 @@ class Program:
     @functools.cached_property
     def in_turn(self) -> bool:
         """Whether part 0 runs a chunk's problems one after another, or in step under `vmap`."""
-        if self._uneven or self.coroutine_part:
+        if self._uneven or self.coroutine_part or not cpu.in_use():
             return self._uneven and cpu.in_use()
         zero = np.int32(0)
         slot = Slot(zero, self.row, np.False_, zero, zero)

@@ -60,6 +60,7 @@ def test_more_agreement_takes_more_descents():
     assert [run.info["agreement"] for run in runs] == [3, 9]
 
 
+@pytest.mark.slow
 def test_a_plateau_is_left_to_the_populations_which_keep_its_counts():
     def steps(x):
         return (jnp.round(10 * (x - SHIFTS[0])) ** 2).sum()

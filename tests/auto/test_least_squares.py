@@ -1,4 +1,4 @@
-"""The default method on sums of squares: its opening, and what follows when that is not enough."""
+"""The default method on sums of squares: its descents, and what follows if they are not enough."""
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def on_host(residuals, bounds=BOUNDS, **options):
 
 
 @pytest.mark.slow
-def test_a_sweep_settles_ordinary_fits_at_once_and_searches_on_for_the_others():
+def test_a_sweep_settles_ordinary_fits_at_once_and_confirms_no_other():
     _, y, true_losses = signals(200)
     # No amplitude leaves the other variables without effect, so agreement there means nothing.
     y[7], true_losses[7] = 0, 1e-20
@@ -41,7 +41,7 @@ def test_a_sweep_settles_ordinary_fits_at_once_and_searches_on_for_the_others():
     fits = jswarm.sweep(LeastSquares(misfit), BOUNDS, args=(y,), seed=0, memories=True)
     assert (fits.fun <= true_losses * (1 + 1e-9)).all()
     assert np.median(fits.njev) < 30
-    assert fits.info["searches"][7] > 16
+    assert fits.status[7] == Status.NO_IMPROVEMENT
     assert_allclose(fits.info["minima"]["fun"][:, 0], fits.fun, rtol=1e-6)
     alone = jswarm.minimize(LeastSquares(misfit), BOUNDS, args=(y[3],), seed=fits.seed[3])
     assert_allclose(alone.x, fits.x[3], rtol=1e-6)
@@ -73,7 +73,7 @@ def test_residuals_without_slopes_fall_to_the_general_searches():
     assert on_host(steps).fun == 0
 
 
-def test_a_budget_or_more_agreement_goes_on_after_the_opening():
+def test_a_budget_or_more_agreement_goes_on_after_the_usual_end():
     y = signals(1)[1][0]
     usual = on_host(misfit, args=(y,))
     assert on_host(misfit, args=(y,), max_evals=1500).nfev == 1500 > usual.nfev
@@ -124,7 +124,7 @@ def test_integers_logarithms_and_constraints():
 
 
 @pytest.mark.slow
-def test_a_sweep_inside_jit_finishes_what_its_shortcut_leaves():
+def test_a_sweep_inside_jit_searches_on_where_a_variable_has_no_effect():
     _, y, true_losses = signals(8)
     y[2], true_losses[2] = 1e-10 * (T == 0), 2e-20
     fits = jax.jit(lambda y: jswarm.sweep(LeastSquares(misfit), BOUNDS, args=(y,), seed=0))(y)

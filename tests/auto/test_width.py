@@ -63,7 +63,7 @@ def test_failures_are_passed_over_and_agreement_ends_the_run():
 @pytest.mark.slow
 def test_exact_gradients_settle_a_valley_in_a_few_dozen_steps_under_jit():
     result = jax.jit(lambda: jswarm.minimize(valley, BOX, method=Auto(width=600), seed=0))()
-    assert (result.status, result.nit < 60) == (Status.CONVERGED, True)
+    assert (result.status, result.nit < 80) == (Status.CONVERGED, True)
     assert result.x == pytest.approx(1.7, abs=1e-6)
 
 

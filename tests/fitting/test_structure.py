@@ -176,6 +176,23 @@ def test_of_a_product_only_one_factor_is_linear(built):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curve_that_can_be_huge_does_not_end_on_its_plateau(seed):
+    """NIST's DanWood and Rat42, in boxes a hundred times too wide."""
+    x = np.array([1.309, 1.471, 1.490, 1.565, 1.611, 1.680])
+    y = [2.138, 3.421, 3.597, 4.340, 4.882, 5.660]
+    power = jswarm.curve_fit(lambda x, a, b: a * x**b, x, y, [(0, 100), (0, 500)], seed=seed)
+    assert power.fun == pytest.approx(4.3173084083e-3)
+    x = np.array([9, 14, 21, 28, 42, 57, 63, 70, 79])
+    y = [8.93, 10.8, 18.59, 22.33, 39.35, 56.11, 61.73, 64.62, 67.08]
+    bounds = [(0, 1e4), (0, 260), (0, 10)]
+    growth = jswarm.curve_fit(
+        lambda x, a, b, c: a / (1 + jnp.exp(b - c * x)), x, y, bounds, seed=seed
+    )
+    assert growth.fun == pytest.approx(8.0565229338)
+
+
+@pytest.mark.slow
 def test_an_accelerator_finds_the_same_fits():
     with as_on_an_accelerator():
         fits = jswarm.curve_fit(tones, T, SIGNALS, BOUNDS, seed=0)

@@ -214,7 +214,9 @@ class DescentRunner:
         if halt != Status.RUNNING and not self.ended:
             state = state._replace(halt=np.full(1, halt, np.int32))
         with self.precision():
-            return concrete(handing_on.only_row(search.report(self._settings, state, True)))
+            found = handing_on.only_row(search.report(self._settings, state, True))
+        # A callback may write to what it is shown.
+        return concrete(copy.deepcopy(found))
 
     def _so_far(self) -> State:
         with np.errstate(all="ignore"):

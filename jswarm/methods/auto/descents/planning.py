@@ -39,7 +39,7 @@ def _counts(settings: Settings, state: State) -> dict[Role, Batch]:
     first = 2 - ((posed.components > 1) | settings.thrifty) if settings.fits else _FIRST_DESCENTS
     fresh = xp.where(onward, settings.fresh, xp.minimum(missing, state.tries))
     fresh = xp.minimum(xp.where(state.generation > 0, fresh, first), settings.fresh)
-    fresh = xp.minimum(fresh, 2) if settings.thrifty else fresh
+    fresh = xp.minimum(fresh, xp.where(missing > 4, 2, 1)) if settings.thrifty else fresh
 
     hops = evidence.needs_chains(state) & (state.tries >= 3 * leader.votes)
     fresh = xp.where(hops & (state.tries >= tries), xp.minimum(fresh, 2 * CHAINS), fresh)
