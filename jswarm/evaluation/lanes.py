@@ -25,7 +25,7 @@ from jswarm.evaluation.traced import TracedEvaluator
 
 # The operations in a block on a CPU, where a call costs as much as 5e5. One problem has few lanes,
 # and spare ones are waste. Jacobians must also fit the cache.
-_BLOCK_OPERATIONS, _LONE_BLOCK_OPERATIONS, _JACOBIAN_WEIGHT = 4e6, 3e5, 4
+_BLOCK_OPERATIONS, _LONE_BLOCK_OPERATIONS, _JACOBIAN_WEIGHT = 2e6, 3e5, 2
 _MOST_LANES, _MOST_LONE_LANES, _MOST_POINTS = 512, 32, 2**17
 _GRADIENT_COST = 3
 # An accelerator has no cache to fit, and narrows its blocks by this factor as a sweep ends.

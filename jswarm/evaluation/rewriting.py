@@ -67,6 +67,12 @@ def with_stored_values(function: Callable) -> Callable:
                 if inputs[0] not in both:
                     both[inputs[0]] = waves.sine_and_cosine(inputs[0].array)
                 arrays = [both[inputs[0]][name == "cos"]]
+            elif name == "div" and _is_dear_division(*inputs):
+                arrays = [
+                    lax.mul(
+                        inputs[0].array, lax.optimization_barrier(jnp.reciprocal(inputs[1].array))
+                    )
+                ]
             else:
                 arrays = _applied(equation, [value.array for value in inputs])
             own = _WAVE_OPERATIONS if is_wave else name not in _MOVES
@@ -133,6 +139,12 @@ def _reached(steps: list[_Step], known: dict[_Value, Any]) -> Iterator[_Step]:
             yield step
             for value in outputs:
                 known.setdefault(value, None)
+
+
+def _is_dear_division(dividend: _Value, divisor: _Value) -> bool:
+    """Of many complex numbers by few, which XLA makes a product only if those are constants."""
+    many, few = (math.prod(value.type.shape) for value in (dividend, divisor))
+    return _is_large(dividend.type) and dividend.type.dtype.kind == "c" and few < many
 
 
 def _is_large(kind: Any) -> bool:
