@@ -22,7 +22,7 @@ import jswarm
 jax.config.update("jax_enable_x64", True)
 
 TURNS = 2  # a shared machine's speed drifts, so the contenders take turns
-FITS = {"spectrum": 128, "gaussians": 1024, "tones": 1024}
+FITS = {"spectrum": 128, **dict.fromkeys(OTHERS, 1024), "gaussians": 1024, "tones": 1024}
 USUAL_FITS, CHECKED, PEER_FITS = 4096, 512, 16
 
 
@@ -102,7 +102,7 @@ def ode():
             ]
         values["scipys"].append(min(ends))
 
-    _, *turns = [[cpu_seconds(run, seed) for run in (ours, scipys)] for seed in range(6)]
+    _, *turns = [[cpu_seconds(run, seed) for run in (ours, scipys)] for seed in range(1 + TURNS)]
     took, least = np.mean(turns, axis=0), min(map(min, values.values()))
     solved = [f"{np.sum(np.array(v) <= 1.001 * least)} of {len(v)}" for v in values.values()]
     names = "`curve_fit` with diffrax", "20 starts of SciPy with `odeint`"

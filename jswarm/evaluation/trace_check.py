@@ -21,6 +21,7 @@ from jswarm.core.layout import Layout
 from jswarm.core.space import Space, into_box, round_inward
 from jswarm.core.tracing import precision
 from jswarm.evaluation import failures
+from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.functions import Functions
 from jswarm.evaluation.precision import NeedsDoublesError
 from jswarm.evaluation.program import Data, data_key
@@ -55,6 +56,8 @@ class TraceCheck:
         self._probed: list[np.ndarray] = []
         jaxprs = [function.values.jaxpr for function in evaluator.functions]
         self._loops = any(e.primitive.name in _CONTROL_FLOW for j in jaxprs for e in j.eqns)
+        # An ODE solver has a `jit` of its own, which a new closure misses.
+        self._loops |= cost_of(evaluator).uneven
         self._draws = _traits(evaluator)[0]
 
     def at_probes(self) -> None:
