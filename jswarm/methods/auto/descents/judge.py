@@ -50,6 +50,10 @@ def judged(settings: Settings, state: State, outcomes: Outcome, lanes: Batch) ->
     ended = wanted & (arrived | (ended & (outcomes.moved | (roles == Role.GIVEN)[:, None])))
     x = xp.where(arrived, before.x[:, None], best.x)
     fun = xp.where(arrived, before.fun, xp.where(ended, best.fun, np.inf))
+    # A sample and a descent can round one value differently. The best point has had its descent.
+    lower = ended & (roles == Role.GIVEN)[:, None] & (state.tally.best.fun < fun)
+    lower &= (state.generation > 0) & state.tally.usable
+    x, fun = batches.choose(lower, (state.tally.best.x[:, None], state.tally.best.fun), (x, fun))
 
     def count_in(lane: Batch, known: tuple[Minima, Leader, Minima, Batch]) -> tuple:
         listed, leader, chains, disputed = known
