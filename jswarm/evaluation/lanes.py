@@ -182,7 +182,7 @@ class Compiled(Inline):
             )
         else:
             # One problem's points need not be grouped, so batches of all sizes share a program.
-            wanted = np.flatnonzero(mask.T)
+            wanted = np.flatnonzero(mask.T) if mask.any() else np.zeros(1, int)
             flat = np.broadcast_to(points.T, (lanes, n, d)).reshape(-1, 1, d)[wanted]
             part = _values_program(functions, 1, residuals)(
                 self.shared, ([], flat, np.ones((len(flat), 1), bool))

@@ -176,7 +176,7 @@ def test_of_a_product_only_one_factor_is_linear(built):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_curve_that_can_be_huge_does_not_end_on_its_plateau(seed):
     """NIST's DanWood and Rat42, in boxes a hundred times too wide."""
     x = np.array([1.309, 1.471, 1.490, 1.565, 1.611, 1.680])

@@ -27,7 +27,8 @@ _RARE, _TRIES_BEFORE_CHAINS = 8, 32
 # Rounds of moves for a fit with components: if one is weak, and if the fit is poor or has a rival.
 # With one round in all, 2% of fits of three Gaussians ended wrong.
 _ROUNDS_IF_WEAK, _ROUNDS_IF_POOR = 3, 6
-_TRIES_SUSPECT = 48  # without which 15 of NIST's 81 runs in wide boxes ended wrong
+# Without these, 15 of NIST's 81 runs in wide boxes ended wrong.
+_TRIES_SUSPECT = 48
 RIVAL_VARIANCES = 10  # of one residual, within which another minimum of a fit is a rival
 # What each component, and the search itself, can explain of mere noise, in variances.
 _FAINT_COMPONENT, _FAINT = 10, 12
@@ -48,7 +49,7 @@ def demand(settings: Settings, state: State) -> Demand:
     rivals = (distinct & (state.minima.fun < state.reference)).sum(axis=0)
     if settings.fits:
         close = excess < RIVAL_VARIANCES / settings.spec.n_residuals * leader.fun
-        parts = _of_a_fit(state, rivals, (distinct & close).any(axis=0))
+        parts = _of_a_fit(settings, state, rivals, (distinct & close).any(axis=0))
         return Demand(*(part * ~leader.exact for part in parts))
     tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
     moves = _MOVES_A_VARIABLE * min(settings.spec.size, 32) * (1 + needs_chains(state))
@@ -58,14 +59,18 @@ def demand(settings: Settings, state: State) -> Demand:
     )
 
 
-def _of_a_fit(state: State, rivals: Batch, is_rivalled: Batch) -> Demand:
+def _of_a_fit(settings: Settings, state: State, rivals: Batch, is_rivalled: Batch) -> Demand:
     """Residuals that look like noise are evidence themselves, and so are a dictionary's scores."""
     xp, leader, posed, box = space_of(state.halt), state.leader, state.posed, state.posed.box
-    on_bound, suspect = box.is_on_bound(leader.x), leader.is_suspect(box)
+    on_bound, suspect = box.is_on_bound(leader.x), leader.is_suspect(settings, box)
     doubt, unbounded = leader.patterned | leader.flat, (box.upper - box.lower == np.inf).any(axis=0)
     votes = xp.where(doubt | unbounded, 8, 3 + 2 * on_bound)
     plain = votes, xp.where(leader.flat, _TRIES_FLAT // 2, votes + 2 * rivals), 0
-    single = 2 + 2 * (doubt | on_bound), xp.where(suspect, _TRIES_SUSPECT, xp.where(doubt, 8, 2)), 0
+    single = (
+        2 + 2 * (doubt | on_bound),
+        xp.where(suspect, _TRIES_SUSPECT, xp.where(doubt, 8, 2)),
+        0,
+    )
     rounds = xp.where(doubt | on_bound, _ROUNDS_IF_WEAK, 1)
     rounds = xp.where(leader.patterned | is_rivalled, _ROUNDS_IF_POOR, rounds)
     several = 0, 1 + 3 * leader.patterned + 8 * suspect, rounds * posed.moves

@@ -23,7 +23,7 @@ _FIT_PROSPECT, _PROSPECT = 20, 30
 _ARRIVAL_VARIANCES = 0.05  # of one residual, within which a move has the leader's value
 # Residuals are like noise if there are enough to tell, and if their serial correlation is within
 # so many of its standard errors (von Neumann, 1941).
-_FEWEST_SPARE_RESIDUALS, _LARGEST_CORRELATION = 8, 2.5
+_LARGEST_CORRELATION = 2.5
 
 
 class Lane(NamedTuple):
@@ -188,6 +188,6 @@ def _signs(
     uneven = xp.ones_like(x) * np.cos(np.arange(len(x), dtype=x.dtype))[:, None]
     singular = ~(abs(batches.solve(correlations, uneven)).max(axis=0) < eps**-0.5)
     patterned = ~(found.serial < _LARGEST_CORRELATION / count**0.5 * fun)
-    patterned |= count - len(x) < _FEWEST_SPARE_RESIDUALS
+    patterned |= settings.has_few_residuals
     rounding = 16 * eps * (xp.sqrt(effects) * abs(x)).max(axis=0)
     return flat | singular, patterned, (least == 0) | (~flat & (xp.sqrt(fun) <= rounding))

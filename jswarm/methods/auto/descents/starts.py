@@ -112,7 +112,7 @@ def start_of(
     if guide is not None:
         guided = (order.posed.components > 0) & xp.isin(order.role, (Role.FRESH, Role.MOVE))
         # A curve of any size can be scaled to the data, and may lead where plain descents never go.
-        plain = order.leader.is_suspect(box) & (order.number > 1) & (order.number % 4 > 0)
+        plain = order.leader.is_suspect(settings, box) & (order.number > 1) & (order.number % 4 > 0)
         guided &= ~(plain & (order.posed.components == 1))
         samples &= ~guided
         x, worth, doubts = batches.replace_where(

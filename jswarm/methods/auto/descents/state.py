@@ -85,6 +85,11 @@ class Settings:
         return isinstance(self.stepper, Marquardt)
 
     @property
+    def has_few_residuals(self) -> bool:
+        """Whether they are too few to tell a poor fit from noise."""
+        return self.spec.n_residuals - self.spec.size < 8
+
+    @property
     def step_cost(self) -> int:
         """The most evaluations in a step."""
         return 1 + self.spec.size * (self.fits and not self.spec.exact.residual_jacobian)
@@ -141,11 +146,12 @@ class Leader(NamedTuple):
     patterned: Batch  # whether its residuals are unlike noise
     exact: Batch  # whether they vanish
 
-    def is_suspect(self, box: Box) -> Batch:
+    def is_suspect(self, settings: Settings, box: Box) -> Batch:
         """Whether a fit is poor in a way that suggests a box too wide for its dictionary."""
         tiny = (box.plain & (abs(self.x) < 1e-3 * box.span(self.x)) & (self.x != 0)).any(axis=0)
         return (self.fun == np.inf) | (
-            self.patterned & (self.flat | tiny | box.is_on_bound(self.x))
+            self.patterned
+            & (self.flat | tiny | settings.has_few_residuals | box.is_on_bound(self.x))
         )
 
 
