@@ -21,10 +21,10 @@ from scipy.optimize import LinearConstraint
 
 import jswarm
 from jswarm.assembly.modes import ACCELERATOR_WIDTH
-from jswarm.core.blocks import Blocks
-from jswarm.core.tracing import abstract, precision
 from jswarm.drivers import capacity
 from jswarm.evaluation.devices import sharding
+from jswarm.runtime.blocks import Blocks
+from jswarm.runtime.tracers import abstract, precision
 
 DESCRIPTION = Path(__file__).with_name("h100.txtpb").read_text()
 # JAX takes three quarters of a GPU's memory.
@@ -99,7 +99,7 @@ def sweep(device, solve):
         return program_for(blocks, shared, block)
 
     with (
-        mock.patch("jswarm.core.cpu.in_use", return_value=False),
+        mock.patch("jswarm.runtime.cpu.in_use", return_value=False),
         mock.patch.object(Blocks, "_program", recording),
     ):
         solve()
@@ -122,7 +122,7 @@ def sweep(device, solve):
 @contextlib.contextmanager
 def on(device):
     with (
-        mock.patch("jswarm.core.placement.device", return_value=device),
+        mock.patch("jswarm.runtime.placement.device", return_value=device),
         mock.patch("jswarm.drivers.capacity.available", return_value=MEMORY),
     ):
         yield

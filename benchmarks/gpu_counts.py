@@ -20,8 +20,8 @@ from harness import in_new_process, seconds, table
 from models import wave
 
 import jswarm
-from jswarm.core.blocks import Blocks
 from jswarm.drivers.descents import pool
+from jswarm.runtime.blocks import Blocks
 
 FITS, CHUNK, TURNS = 6250, 4096, 3
 # Compiling is most of the cost of counting, and these make it quicker.
@@ -106,7 +106,7 @@ def counting_waits():
 
 def counted(solve, *arguments, **options):
     counts.clear()
-    as_on_an_accelerator = mock.patch("jswarm.core.cpu.in_use", return_value=False)
+    as_on_an_accelerator = mock.patch("jswarm.runtime.cpu.in_use", return_value=False)
     with as_on_an_accelerator, counting_lanes(), counting_waits():
         result = solve(*arguments, **options)
         jax.effects_barrier()

@@ -105,7 +105,7 @@ def counting_compilations():
 
 def as_on_an_accelerator():
     """Make the choices that an accelerator gets, and run them on the CPU."""
-    return mock.patch("jswarm.core.cpu.in_use", return_value=False)
+    return mock.patch("jswarm.runtime.cpu.in_use", return_value=False)
 
 
 def assert_identical(first, second):

@@ -13,9 +13,9 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol
 import numpy as np
 
 from jswarm.algorithm.steps import Algorithm, State
-from jswarm.core.arrays import A
 from jswarm.core.problem import Options, ProblemData
 from jswarm.core.status import Status
+from jswarm.runtime.arrays import A
 
 
 class Descend(NamedTuple):

@@ -18,8 +18,8 @@ from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.request import Request, admit
 from jswarm.algorithm.steps import RunState, Stage
 from jswarm.core.problem import ProblemData, ProblemSpec
-from jswarm.core.tracing import namespace
 from jswarm.evaluation.record import Evaluation
+from jswarm.runtime.tracers import namespace
 
 _HALVINGS = 4
 _RUNNERS = 2**_HALVINGS

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jswarm.core import checks
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jswarm.core.batches import Batch, space_of
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.batches import Batch, space_of
+from jswarm.runtime.tracers import is_traced
 
 _GOLDEN = np.uint32(0x9E3779B1)
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jswarm.core.tracing import Tree
 from jswarm.evaluation.record import Evaluation
+from jswarm.runtime.tracers import Tree
 
 
 class Ranked(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jswarm.core.arrays import clip
 from jswarm.core.problem import ProblemData
+from jswarm.runtime.arrays import clip
 
 
 class SamplingBox(NamedTuple):

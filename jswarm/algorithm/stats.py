@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jswarm.algorithm import ranking
-from jswarm.core.arrays import sums
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.record import Evaluation
+from jswarm.runtime.arrays import sums
 
 
 class RunStats(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jswarm.core.batches import Batch, space_of
 from jswarm.core.constraints import Limits
+from jswarm.runtime.batches import Batch, space_of
 
 _SAMPLE = 64
 

@@ -16,23 +16,23 @@ from jswarm.assembly.arguments import DEFAULT_METHOD, Arguments, keywords
 from jswarm.assembly.checkpoints import opened, resumed, run_checkpoint
 from jswarm.assembly.modes import assemble, evaluator_for
 from jswarm.assembly.problem import Hosted, Traced
-from jswarm.core import cpu, placement
-from jswarm.core.caches import code_cache, make_room_for_code
-from jswarm.core.compiling import caching_small_programs
 from jswarm.core.result import Result
-from jswarm.core.tracing import precision
 from jswarm.drivers.descents.runner import compiled_runner, host_runner
 from jswarm.drivers.loop import TracedLoop
 from jswarm.drivers.progress import saying_it_compiles
 from jswarm.drivers.runner import Runner
 from jswarm.drivers.supervisor import supervise
 from jswarm.evaluation.cost import cost_of
-from jswarm.evaluation.costly import GroupDispatcher
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.evaluation.host import HostEvaluator
-from jswarm.evaluation.workers import dispatcher_for
+from jswarm.runtime import cpu, placement
+from jswarm.runtime.caches import code_cache, make_room_for_code
+from jswarm.runtime.compiling import caching_small_programs
+from jswarm.runtime.tracers import precision
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.sweeps.rows import refuse_each
+from jswarm.workers.dispatch import dispatcher_for
+from jswarm.workers.groups import GroupDispatcher
 
 
 def minimize(

@@ -23,9 +23,9 @@ from jswarm.drivers.supervisor import conclude
 from jswarm.evaluation import hessians
 from jswarm.evaluation.functions import BadReturnError, checked_array, flat_derivative
 from jswarm.evaluation.host import put_residuals, put_rows
-from jswarm.evaluation.workers import Dispatcher, Job
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.sweeps.rows import refuse_each
+from jswarm.workers.dispatch import Dispatcher, Job
 
 
 def _told(*_: object) -> None:

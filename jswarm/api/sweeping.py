@@ -10,13 +10,14 @@ import numpy as np
 from jswarm.api.endings import Finish, ended
 from jswarm.assembly.arguments import Arguments, keywords
 from jswarm.assembly.checkpoints import opened, resumed
-from jswarm.core import checks, placement
-from jswarm.core.compiling import caching_small_programs
+from jswarm.core import checks
 from jswarm.core.each import Each
 from jswarm.core.result import Result
-from jswarm.core.tracing import precision
 from jswarm.evaluation.devices import checked_devices
 from jswarm.evaluation.evaluator import Evaluator
+from jswarm.runtime import placement
+from jswarm.runtime.compiling import caching_small_programs
+from jswarm.runtime.tracers import precision
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.sweeps import rows
 from jswarm.sweeps.assembly import assemble_sweep

@@ -9,14 +9,14 @@ from jax.typing import DTypeLike
 
 from jswarm.algorithm.method import Method
 from jswarm.core import archive, checks
-from jswarm.core.tracing import is_traced
 from jswarm.evaluation.devices import checked_devices
-from jswarm.evaluation.pools import check_workers
 from jswarm.methods.auto import Auto
 from jswarm.methods.local import Local
 from jswarm.methods.mcs import MCS
 from jswarm.methods.multistart import Multistart
 from jswarm.methods.swarm import Swarm
+from jswarm.runtime.tracers import is_traced
+from jswarm.workers.pools import check_workers
 
 METHODS: dict[str, Callable[[], Method]] = {
     "auto": Auto,

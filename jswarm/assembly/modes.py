@@ -8,10 +8,10 @@ import numpy as np
 
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import Hosted, Traced, assemble_hosted, assemble_traced, parse
-from jswarm.core import cpu
-from jswarm.core.tracing import is_staging, is_traced
 from jswarm.evaluation.evaluator import Demands, Evaluator
 from jswarm.evaluation.trace_check import Case
+from jswarm.runtime import cpu
+from jswarm.runtime.tracers import is_staging, is_traced
 
 # The points in a batch for one problem on an accelerator, unless the budget allows too few such.
 ACCELERATOR_WIDTH, _FEWEST_BATCHES = 256, 100

@@ -14,12 +14,10 @@ from jswarm.algorithm import noise, random
 from jswarm.algorithm.history import Recorder
 from jswarm.algorithm.verification import Verifier
 from jswarm.assembly.arguments import Arguments
-from jswarm.core import checks, cpu, units
-from jswarm.core.caches import code_cache
+from jswarm.core import checks, units
 from jswarm.core.problem import Derivatives, ProblemData, ProblemSpec
 from jswarm.core.result import Result
 from jswarm.core.space import Space, into_box, parse_space
-from jswarm.core.tracing import namespace, precision, resolve_dtype
 from jswarm.drivers import capacity
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.loop import TracedLoop
@@ -29,14 +27,17 @@ from jswarm.evaluation.constraints import (
     parse_constraints,
     stated_size,
 )
-from jswarm.evaluation.derivatives import Modes
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.evaluation.failures import is_caught
 from jswarm.evaluation.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
 from jswarm.evaluation.host import HostEvaluator
-from jswarm.evaluation.pools import survives_crashes
-from jswarm.evaluation.program import Data, Keyed
-from jswarm.evaluation.tasks import call_apart
+from jswarm.runtime import cpu
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import namespace, precision, resolve_dtype
+from jswarm.tracing.derivatives import Modes
+from jswarm.tracing.program import Data, Keyed
+from jswarm.workers.pools import survives_crashes
+from jswarm.workers.tasks import call_apart
 
 
 class Traced(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 _GROWING = (np.add, np.subtract, np.multiply, np.power, np.square, np.matmul, np.negative)
 _MOST_TRIED = 64  # choices of the arguments that stay integers

@@ -9,7 +9,7 @@ import numpy as np
 import jswarm
 from jswarm.compat.keywords import Keyword, Ours, Value
 from jswarm.core import checks
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 _OF_THE_CALL = ("goal", "seed", "max_evals", "max_time", "target")
 _OF_THE_RUN = (*_OF_THE_CALL, "infinity")

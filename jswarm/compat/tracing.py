@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jswarm.core.layout import vector_layout
-from jswarm.core.tracing import precision
 from jswarm.evaluation.functions import BadReturnError, Functions, UserFunction
-from jswarm.evaluation.trace_key import TraceHandlingError
 from jswarm.evaluation.traced import UntraceableError, trace_functions
+from jswarm.runtime.tracers import precision
+from jswarm.tracing.trace_key import TraceHandlingError
 
 
 def can_trace(function: Callable, size: int, args: tuple) -> bool:

@@ -1,1 +1,1 @@
-"""What users hold, and the small tools that every layer uses."""
+"""What users hold: bounds, constraints, results and statuses."""

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.arrays import A, EitherArray
 from jswarm.core.layout import Layout, is_array_like, named_leaves
 from jswarm.core.ranges import Choice, Log, Shared, check_logarithmic
-from jswarm.core.tracing import is_traced, namespace
+from jswarm.runtime.arrays import A, EitherArray
+from jswarm.runtime.tracers import is_traced, namespace
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswarm.core.each import Each
-from jswarm.core.tracing import is_traced, namespace
+from jswarm.runtime.tracers import is_traced, namespace
 
 # Counters are 32-bit, so that they work with JAX's default precision.
 MAX_COUNT = 2**31 - 1

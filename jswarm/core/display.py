@@ -12,7 +12,7 @@ import numpy as np
 from jswarm.core import labels, table
 from jswarm.core.status import MESSAGES, Status
 from jswarm.core.table import Fields
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 _MOST_ITEMS = 8  # of an array or a container
 _MOST_ROWS = 20  # for the arrays of x

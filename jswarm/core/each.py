@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.tracing import namespace
+from jswarm.runtime.tracers import namespace
 
 
 class Each:

@@ -11,9 +11,9 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jswarm.core import checks
-from jswarm.core.arrays import EitherArray
 from jswarm.core.ranges import Choice, Log, position_of, table_of, value_at
-from jswarm.core.tracing import namespace
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.tracers import namespace
 
 
 def is_array_like(node: object) -> bool:

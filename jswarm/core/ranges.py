@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jswarm.core.each import Each
 from jswarm.core.labels import is_labelled
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 
 @jax.tree_util.register_dataclass

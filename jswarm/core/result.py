@@ -10,7 +10,7 @@ import numpy as np
 from jswarm.core import archive, display, json_format, labels, table
 from jswarm.core.seeds import key_seed
 from jswarm.core.status import MESSAGES, Status
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 
 @jax.tree_util.register_dataclass

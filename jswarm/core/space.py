@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.arrays import A, EitherArray, clip
 from jswarm.core.box import parse_bounds
 from jswarm.core.layout import Layout, named_leaves
-from jswarm.core.tracing import is_traced, namespace
+from jswarm.runtime.arrays import A, EitherArray, clip
+from jswarm.runtime.tracers import is_traced, namespace
 
 
 class Space(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.space import Space
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 A = TypeVar("A", jax.Array, np.ndarray)
 

@@ -13,16 +13,16 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.stages import Compiled
 
 from jswarm.algorithm.steps import Algorithm, Stage
-from jswarm.core import placement
-from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemData
-from jswarm.core.tracing import abstract
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.devices import sharding
 from jswarm.evaluation.lanes import LaneFunctions
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.traced import TracedEvaluator
+from jswarm.runtime import placement
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import abstract
+from jswarm.tracing.program import Data
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Smaller chunks and batches cost little, so they leave room for the user's other arrays.

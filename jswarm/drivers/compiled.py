@@ -17,13 +17,8 @@ from jax import Array
 from jax.stages import Lowered, Wrapped
 
 from jswarm.algorithm.steps import Cycle, RunState, Stage
-from jswarm.core import cpu, placement
-from jswarm.core.caches import code_cache
 from jswarm.core.checks import MAX_COUNT
-from jswarm.core.compiling import types_of
 from jswarm.core.problem import ProblemData
-from jswarm.core.slices import SLICE_SECONDS, SliceSizer
-from jswarm.core.tracing import precision
 from jswarm.drivers import capacity
 from jswarm.drivers.kernels import Query, kernels_for
 from jswarm.drivers.loop import TracedLoop
@@ -31,8 +26,13 @@ from jswarm.drivers.packing import Packed, apart, packed
 from jswarm.drivers.runner import Snapshot, read_loop_status
 from jswarm.drivers.stepping import SteppedRunner
 from jswarm.evaluation.devices import sharding
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
+from jswarm.runtime import cpu, placement
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.compiling import types_of
+from jswarm.runtime.slices import SLICE_SECONDS, SliceSizer
+from jswarm.runtime.tracers import precision
+from jswarm.tracing.program import Data
 
 # About so many evaluations in steps take as long as compiling the fused loop.
 STEPPED_EVALS = 20_000

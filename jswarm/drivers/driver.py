@@ -30,13 +30,14 @@ from jswarm.algorithm.steps import (
     on_target,
 )
 from jswarm.algorithm.verification import Verifier
-from jswarm.core import arrays, units
+from jswarm.core import units
 from jswarm.core.box import is_interval
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.result import Result
 from jswarm.core.status import Status
 from jswarm.drivers import outcome, steering
 from jswarm.evaluation.record import Evaluation, chained, clean
+from jswarm.runtime import arrays
 
 Step = Stage | Transition | Resume
 

@@ -10,7 +10,6 @@ from jax.stages import Lowered
 from jswarm.algorithm.steps import RunState, Stage
 from jswarm.core import checks
 from jswarm.core.problem import ProblemData
-from jswarm.core.slices import SLICE_SECONDS
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.kernels import Query
 from jswarm.drivers.packing import Packed, packed
@@ -18,7 +17,8 @@ from jswarm.drivers.runner import Snapshot
 from jswarm.drivers.stepping import SteppedRunner
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.workers import Dispatcher, Job
+from jswarm.runtime.slices import SLICE_SECONDS
+from jswarm.workers.dispatch import Dispatcher, Job
 
 
 class Batch(NamedTuple):

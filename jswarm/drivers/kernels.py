@@ -11,12 +11,12 @@ from jax.stages import Wrapped
 
 from jswarm.algorithm.request import Request
 from jswarm.algorithm.steps import RunState, Stage, Transition
-from jswarm.core import cpu
-from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemData
-from jswarm.core.tracing import precision
 from jswarm.drivers.driver import Driver, Earlier
 from jswarm.drivers.packing import Packed, packed
+from jswarm.runtime import cpu
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import precision
 
 _MOST_NUMBERS_UNOPTIMIZED = 10_000
 

@@ -23,10 +23,10 @@ from jswarm.evaluation import sensitivity
 from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.devices import spread
 from jswarm.evaluation.lanes import LaneFunctions
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.methods.auto.descents.state import Settings
+from jswarm.tracing.program import Data
 
 Carry = TypeVar("Carry")
 Progress = tuple[RunState, Array]  # a run, and the steps that it may still take

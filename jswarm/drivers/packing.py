@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jswarm.core.arrays import EitherArray
-from jswarm.core.tracing import namespace
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.tracers import namespace
 
 Tree = TypeVar("Tree")
 

@@ -13,16 +13,16 @@ from jax.stages import Lowered
 from jswarm.algorithm.coroutine import Detail
 from jswarm.algorithm.monitor import Monitor
 from jswarm.algorithm.steps import Resume, RunState
-from jswarm.core.compiling import compile_all, types_of
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status
-from jswarm.core.tracing import callers_precision, precision
 from jswarm.drivers.coroutine import CoroutineRunner, merged
 from jswarm.drivers.driver import Driver, Earlier, LoopStatus
 from jswarm.drivers.kernels import kernels_for
 from jswarm.drivers.packing import Packed, packed
 from jswarm.evaluation.record import Evaluation
+from jswarm.runtime.compiling import compile_all, types_of
+from jswarm.runtime.tracers import callers_precision, precision
 
 
 class Snapshot(NamedTuple):

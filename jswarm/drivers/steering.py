@@ -6,7 +6,7 @@ import numpy as np
 
 from jswarm.core import checks
 from jswarm.core.result import Result
-from jswarm.core.tracing import namespace
+from jswarm.runtime.tracers import namespace
 
 
 def interpret(name: str, answer: object, seen: Result) -> tuple[Any, Any]:

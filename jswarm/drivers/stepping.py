@@ -7,11 +7,11 @@ import numpy as np
 from jax.stages import Lowered
 
 from jswarm.algorithm.steps import Stage
-from jswarm.core.compiling import types_of
 from jswarm.drivers.driver import LoopStatus
 from jswarm.drivers.kernels import Query
 from jswarm.drivers.packing import Packed
 from jswarm.drivers.runner import Runner, Snapshot
+from jswarm.runtime.compiling import types_of
 
 
 class SteppedRunner(Runner):

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.arrays import EitherArray
 from jswarm.core.box import check_intervals, limit_array
 from jswarm.core.constraints import Constraint, Limits
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.evaluation.functions import UserFunction
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.tracers import is_traced, namespace
 
 _DEFAULT_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
 

@@ -1,13 +1,14 @@
-"""What one evaluation of traced functions costs, by a count of its operations, never by a clock."""
+"""What one evaluation of traced functions costs, by a count of its operations."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal
 
-from jswarm.core.caches import code_cache
-from jswarm.evaluation.trace_key import equations, inner_programs
 from jswarm.evaluation.traced import TracedEvaluator
+from jswarm.runtime.caches import code_cache
+from jswarm.tracing.trace_key import equations, inner_programs
 
 _PRODUCT_SPEED = 30  # of a matrix product's operations, over others
 _FUNCTION_OPERATIONS = 6
@@ -18,6 +19,8 @@ _FACTORIZATIONS = {"cholesky", "lu", "qr", "eig", "eigh", "svd", "schur"}
 _PASSES, _LAUNCH_OPERATIONS = 30, 30
 # One with more equations than this is a solver of its own, whose length varies widely.
 _LARGEST_PLAIN_LOOP = 150
+# A CPU takes some hundredths of a second for this many operations.
+_COSTLY_OPERATIONS, _COSTLY_SECONDS = 3e7, 0.05
 
 
 class Cost(NamedTuple):
@@ -45,6 +48,17 @@ def cost_of(evaluator: TracedEvaluator) -> Cost:
         bodies += [s.params["body_jaxpr"] for s in equations(jaxpr) if s.primitive.name == "while"]
     uneven = any(sum(1 for _ in equations(body)) > _LARGEST_PLAIN_LOOP for body in bodies)
     return Cost(max(total, 1), max(own, 1), bool(bodies), uneven)
+
+
+def is_costly(evaluator: TracedEvaluator, seconds_a_point: Callable[[], float]) -> bool:
+    """By a count of operations. Only a loop of unknown length, or a callback, has to be timed."""
+    if any(function.batched for function in evaluator.functions):
+        return False  # the user has asked for whole batches
+    cost = cost_of(evaluator)
+    unbounded = cost.loops or evaluator.calls_back
+    return cost.operations > _COSTLY_OPERATIONS or (
+        unbounded and all(seconds_a_point() > _COSTLY_SECONDS for _ in range(2))
+    )
 
 
 def _operations(step: JaxprEqn, least: int = 0) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
+from jswarm.tracing.program import Data
 
 _AXIS = "jswarm"
 

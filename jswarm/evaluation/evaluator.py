@@ -9,22 +9,22 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jswarm.core import checks
-from jswarm.core.tracing import is_traced, precision, resolve_dtype
-from jswarm.evaluation.costly import is_costly
-from jswarm.evaluation.derivatives import JACOBIAN
+from jswarm.evaluation.cost import is_costly
 from jswarm.evaluation.failures import CompiledCodeError, at_point
 from jswarm.evaluation.functions import Functions
-from jswarm.evaluation.indices import index_out_of_range
 from jswarm.evaluation.precision import NeedsDoublesError, box_fault, data_fault, holds_no_single
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.trace_check import Case, TraceCheck, call_plainly, probe_points
-from jswarm.evaluation.trace_key import TraceHandlingError, handling_a_trace
 from jswarm.evaluation.traced import (
     ChangesStateError,
     TracedEvaluator,
     UntraceableError,
     trace_functions,
 )
+from jswarm.runtime.tracers import is_traced, precision, resolve_dtype
+from jswarm.tracing.derivatives import JACOBIAN
+from jswarm.tracing.indices import index_out_of_range
+from jswarm.tracing.program import Data
+from jswarm.tracing.trace_key import TraceHandlingError, handling_a_trace
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _PROVOKING_SECONDS = 20.0

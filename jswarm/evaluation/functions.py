@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.arrays import A, EitherArray
 from jswarm.core.layout import Layout, vector_layout
 from jswarm.core.least_squares import LeastSquares, real_parts, weighted
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.evaluation import failures, hessians
+from jswarm.runtime.arrays import A, EitherArray
+from jswarm.runtime.tracers import is_traced, namespace
 
 OBJECTIVE = "fun"
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jswarm.core.arrays import A, EitherArray
-from jswarm.core.tracing import namespace
+from jswarm.runtime.arrays import A, EitherArray
+from jswarm.runtime.tracers import namespace
 
 
 def is_sparse(matrix: object) -> bool:

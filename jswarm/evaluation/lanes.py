@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jswarm.core import blocks
-from jswarm.core.batches import Batch
-from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemSpec
-from jswarm.evaluation import rewriting
 from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.devices import spread
 from jswarm.evaluation.objective import Objective, Slopes, gram_of, stacked
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
+from jswarm.runtime import blocks
+from jswarm.runtime.batches import Batch
+from jswarm.runtime.caches import code_cache
+from jswarm.tracing import rewriting
+from jswarm.tracing.program import Data
 
 # The operations in a block on a CPU, where a call costs as much as 5e5. One problem has few lanes,
 # and spare ones are waste. Jacobians must also fit the cache.

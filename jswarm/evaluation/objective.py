@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jswarm.core.batches import Batch, space_of
 from jswarm.core.problem import ProblemSpec
+from jswarm.runtime.batches import Batch, space_of
 
 # An infinite derivative, as of a root at zero, counts as removing its residual within this share
 # of the span.

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jswarm.core.space import Space
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 _SINGLE = np.finfo(np.float32)
 # A variable's range should hold this many numbers.

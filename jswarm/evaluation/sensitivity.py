@@ -15,9 +15,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jswarm.core.problem import ProblemData, ProblemSpec, typical_range
-from jswarm.core.tracing import precision
-from jswarm.evaluation.derivatives import JACOBIAN, first_that_works
-from jswarm.evaluation.program import Data
+from jswarm.runtime.tracers import precision
+from jswarm.tracing.derivatives import JACOBIAN, first_that_works
+from jswarm.tracing.program import Data
 
 # (x, data) -> (objective, constraints), closing over nothing that is traced.
 Functions = Callable[[Array, Data], tuple[Array, Array]]

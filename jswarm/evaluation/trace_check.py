@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jswarm.core import cpu
-from jswarm.core.caches import code_cache
 from jswarm.core.layout import Layout
 from jswarm.core.space import Space, into_box, round_inward
-from jswarm.core.tracing import precision
 from jswarm.evaluation import failures
 from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.functions import Functions
 from jswarm.evaluation.precision import NeedsDoublesError
-from jswarm.evaluation.program import Data, data_key
-from jswarm.evaluation.trace_key import TraceHandlingError, equations
 from jswarm.evaluation.traced import DRAWS, TracedEvaluator, UntraceableError, trace_functions
+from jswarm.runtime import cpu
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import precision
+from jswarm.tracing.program import Data, data_key
+from jswarm.tracing.trace_key import TraceHandlingError, equations
 
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.finfo(np.float32)
 _PROBES, _NEIGHBOURS, _PROVOKING = 3, 16, 1024

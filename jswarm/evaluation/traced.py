@@ -12,15 +12,15 @@ from jax import Array
 
 from jswarm.core import checks
 from jswarm.core.layout import Layout
-from jswarm.core.tracing import is_traced
-from jswarm.evaluation.derivatives import Modes
 from jswarm.evaluation.functions import BadReturnError, Functions, UserFunction
-from jswarm.evaluation.handlers import tracing_errors
-from jswarm.evaluation.leaks import SavedState
-from jswarm.evaluation.program import Data, Program, data_key, trace
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.trace_key import Identity, TraceHandlingError, equations
 from jswarm.evaluation.traced_function import Batched, Inputs, TracedFunction, with_modes
+from jswarm.runtime.tracers import is_traced
+from jswarm.tracing.caught_errors import tracing_errors
+from jswarm.tracing.derivatives import Modes
+from jswarm.tracing.leaks import SavedState
+from jswarm.tracing.program import Data, Program, data_key, trace
+from jswarm.tracing.trace_key import Identity, TraceHandlingError, equations
 
 
 class UntraceableError(Exception):

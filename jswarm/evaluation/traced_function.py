@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jswarm.core.caches import code_cache
-from jswarm.evaluation.derivatives import JACOBIAN, Modes, cheapest_first, first_that_works
-from jswarm.evaluation.program import Data, Program, trace
+from jswarm.runtime.caches import code_cache
+from jswarm.tracing.derivatives import JACOBIAN, Modes, cheapest_first, first_that_works
+from jswarm.tracing.program import Data, Program, trace
 
 # What a function's programs are called with: the numbers in `args`, and what each one captured.
 Inputs = tuple[Data, dict[str, Data]]

@@ -12,7 +12,6 @@ from jswarm.core.box import parse_bounds
 from jswarm.core.each import Each
 from jswarm.core.result import Result
 from jswarm.core.space import Space, parse_space
-from jswarm.core.tracing import is_traced, namespace, precision
 from jswarm.fitting import data as datasets
 from jswarm.fitting import shared
 from jswarm.fitting.conclusion import fit_separately
@@ -20,6 +19,7 @@ from jswarm.fitting.data import by_fit, rows_of
 from jswarm.fitting.readings import reading_for
 from jswarm.fitting.task import Fitting, Task, rank_in
 from jswarm.methods.local import Local
+from jswarm.runtime.tracers import is_traced, namespace, precision
 
 
 def fit_arrays(

@@ -9,12 +9,12 @@ import numpy as np
 from jswarm.core import table
 from jswarm.core.result import Result
 from jswarm.core.status import RAN_ITS_COURSE
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import alternatives, intervals, uncertainty
 from jswarm.fitting.alternatives import Candidates, Symmetries, Witness
 from jswarm.fitting.covariance import Errors, Solutions
 from jswarm.fitting.task import Task
+from jswarm.runtime.tracers import is_traced, namespace
 
 # So many times may the profiles find a better fit, and begin again from there.
 MOST_RESTARTS = 8

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jswarm.core.least_squares import real_parts
-from jswarm.core.tracing import namespace
 from jswarm.fitting.data import Array, Data
 from jswarm.fitting.model import positive, prepared, weighted
+from jswarm.runtime.tracers import namespace
 
 # A parameter this many standard errors from a bound is on it, as far as a search can tell.
 _ON_BOUND = 1e-5

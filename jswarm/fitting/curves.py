@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import cpu
-from jswarm.core.caches import code_cache
 from jswarm.core.each import Each
 from jswarm.core.least_squares import LeastSquares
-from jswarm.core.tracing import namespace
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.evaluation.failures import is_caught
 from jswarm.evaluation.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
 from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.fitting.data import Array, Data, rows_of
 from jswarm.fitting.model import Model, in_precision
+from jswarm.runtime import cpu
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import namespace
 
 _NUMBERS_IN_BLOCK, _WIDEST_BLOCK = 2**17, 64
 

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswarm.core import checks
-from jswarm.core.arrays import EitherArray
 from jswarm.core.each import Each
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.fitting.quantities import magnitude
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.tracers import is_traced, namespace
 
 Array = EitherArray
 

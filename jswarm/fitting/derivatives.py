@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jswarm.core import table
-from jswarm.core.tracing import namespace, precision
 from jswarm.fitting import data
 from jswarm.fitting.covariance import Linearized, Solutions
 from jswarm.fitting.data import Array
 from jswarm.fitting.model import Model, in_precision
+from jswarm.runtime.tracers import namespace, precision
 
 # The (k, n) curves of k fits, given by their indices, at (k, d) parameters.
 Curves = Callable[[Array, Array], Array]

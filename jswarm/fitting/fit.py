@@ -9,7 +9,6 @@ from jswarm.assembly.arguments import keywords
 from jswarm.core import checks, labels
 from jswarm.core.least_squares import LOSSES
 from jswarm.core.result import Result
-from jswarm.core.tracing import resolve_dtype
 from jswarm.fitting import frames, quantities
 from jswarm.fitting.arrays import fit_arrays
 from jswarm.fitting.covariance import Conventions
@@ -17,6 +16,7 @@ from jswarm.fitting.model import Model
 from jswarm.fitting.task import Fitting
 from jswarm.methods.auto import Auto
 from jswarm.methods.local import Local
+from jswarm.runtime.tracers import resolve_dtype
 
 _FOR_OBJECTIVES = ("args", "hess", "hessp", "vectorized", "noisy", "skip_infeasible")
 _FOR_SEVERAL = ("chunk_size", "memories")

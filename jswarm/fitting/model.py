@@ -11,9 +11,9 @@ import numpy as np
 from jswarm.core import checks
 from jswarm.core.layout import Layout
 from jswarm.core.least_squares import LeastSquares
-from jswarm.core.tracing import namespace
 from jswarm.evaluation.functions import BadReturnError
 from jswarm.fitting.data import Array, Data
+from jswarm.runtime.tracers import namespace
 
 
 class Model(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 
 from jswarm.core import checks, labels, table
 from jswarm.core.result import Result
-from jswarm.core.tracing import namespace, precision
 from jswarm.fitting.derivatives import differenced_columns
+from jswarm.runtime.tracers import namespace, precision
 
 _NUMBERS_AT_ONCE = 2**22
 _NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)

@@ -10,10 +10,10 @@ from jax.tree_util import KeyPath
 
 from jswarm.core.each import Each
 from jswarm.core.space import Space
-from jswarm.core.tracing import namespace
 from jswarm.evaluation.functions import BadReturnError
 from jswarm.fitting.data import Array, broadcasts, by_fit, rows_of
 from jswarm.fitting.model import Model, in_precision
+from jswarm.runtime.tracers import namespace
 
 
 def reading_for(

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core import batches
 from jswarm.evaluation.objective import Slopes
 from jswarm.local.lock_step.interface import Goal
 from jswarm.local.lock_step.marquardt import Marquardt
 from jswarm.methods.auto.descents.box import Box, Logarithms
+from jswarm.runtime import batches
 
 # From k lanes and their (k, d) points to the (k, d + 1, d + 1) Gram matrices of the derivatives and
 # the residuals there.

@@ -17,7 +17,6 @@ from jswarm.core.box import Box
 from jswarm.core.each import Each
 from jswarm.core.ranges import Log, Shared
 from jswarm.core.result import Result
-from jswarm.core.tracing import is_staging, is_traced
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import alternatives, conclusion, twins, uncertainty
 from jswarm.fitting.alternatives import Candidates, Symmetries, Witness
@@ -28,6 +27,7 @@ from jswarm.fitting.joint import Minimum, Together
 from jswarm.fitting.probes import Probes
 from jswarm.fitting.task import Task, refuse
 from jswarm.methods.auto.descents import design
+from jswarm.runtime.tracers import is_staging, is_traced
 
 _SAMPLE, _STRONGEST = 25, 9
 _DESIGN, _DESCENTS = 128, 6

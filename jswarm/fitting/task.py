@@ -18,7 +18,6 @@ from jswarm.core.layout import Layout
 from jswarm.core.least_squares import LeastSquares
 from jswarm.core.result import Result
 from jswarm.core.space import Space, parse_starts
-from jswarm.core.tracing import namespace
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting.alternatives import Symmetries, Witness
 from jswarm.fitting.covariance import Conventions, Solutions
@@ -28,6 +27,7 @@ from jswarm.fitting.misfit import Misfit
 from jswarm.fitting.model import Counts, Model, residual_jacobian, residuals
 from jswarm.fitting.refits import Ranges
 from jswarm.methods.local import Local
+from jswarm.runtime.tracers import namespace
 
 
 class Fitting(NamedTuple):

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.caches import code_cache
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.fitting import derivatives
 from jswarm.fitting.covariance import Conventions, Errors, Joint, Linearized, Solutions, errors_of
 from jswarm.fitting.curves import HostCurves, TracedCurves
 from jswarm.fitting.data import Array, Data, leading_rows
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import is_traced, namespace
 
 # So that a chunk's derivatives stay in the processor's cache.
 _NUMBERS_IN_CHUNK = 2**17

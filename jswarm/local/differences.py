@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jswarm.core.tracing import namespace
 from jswarm.local.interface import LocalProblem
+from jswarm.runtime.tracers import namespace
 
 Vector = TypeVar("Vector", Array, np.ndarray)
 

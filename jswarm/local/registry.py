@@ -7,7 +7,6 @@ import numpy as np
 
 from jswarm.core import checks
 from jswarm.core.problem import ProblemSpec
-from jswarm.evaluation.program import Keyed
 from jswarm.local.constrained.sqp import SQP
 from jswarm.local.interface import Minimizer
 from jswarm.local.least_squares.levenberg_marquardt import LevenbergMarquardt
@@ -15,6 +14,7 @@ from jswarm.local.nelder_mead import NelderMead
 from jswarm.local.quasi_newton.bfgs import BFGS
 from jswarm.local.trust_region.minimizer import TrustRegion
 from jswarm.local.trust_region.subproblem import Preconditioner
+from jswarm.tracing.program import Keyed
 
 NAMES = ("nelder-mead", "bfgs", "newton", "lbfgs", "sqp", "lm")
 WITH_SUBPROBLEM = ("newton", "sqp")

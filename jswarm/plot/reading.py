@@ -9,8 +9,8 @@ from jswarm.core import table
 from jswarm.core.box import Box, parse_bounds
 from jswarm.core.layout import Layout
 from jswarm.core.result import Result
-from jswarm.core.tracing import is_traced
 from jswarm.plot import canvas
+from jswarm.runtime.tracers import is_traced
 
 
 def checked(result: object, name: str = "result") -> Result:

@@ -14,11 +14,11 @@ from jswarm.assembly.problem import Hosted, Traced
 from jswarm.core import checks, units
 from jswarm.core.box import Box, parse_bounds
 from jswarm.core.layout import Layout
-from jswarm.core.tracing import precision
-from jswarm.evaluation.program import Data
-from jswarm.evaluation.workers import Job, dispatcher_for
 from jswarm.methods.auto import Auto
+from jswarm.runtime.tracers import precision
 from jswarm.sweeps.rows import refuse_each
+from jswarm.tracing.program import Data
+from jswarm.workers.dispatch import Job, dispatcher_for
 
 _OPTIONS = (
     *("args", "constraints", "integrality", "dtype", "host", "vectorized", "batch_size"),

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswarm.core.arrays import A, EitherArray
+from jswarm.runtime.arrays import A, EitherArray
 
 _SHEKEL_CENTRES = np.array(
     [

@@ -8,7 +8,7 @@ from typing import Literal, Self
 from jswarm.core import archive, checks
 from jswarm.core.archive import Content
 from jswarm.core.problem import ProblemSpec
-from jswarm.core.tracing import x64_is_on
+from jswarm.runtime.tracers import x64_is_on
 from jswarm.storage import probes, schema
 from jswarm.storage.description import Description, first_difference
 from jswarm.storage.inputs import Inputs

@@ -9,10 +9,10 @@ from jswarm.core.archive import Content
 from jswarm.drivers.descents.runner import DescentRunner
 from jswarm.evaluation.objective import Slopes
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.workers import Job
 from jswarm.local.lock_step.interface import Linear
 from jswarm.storage import schema
 from jswarm.storage.description import Description
+from jswarm.workers.dispatch import Job
 
 
 def stored(runner: DescentRunner) -> Content:

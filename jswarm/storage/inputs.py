@@ -12,7 +12,7 @@ import jax
 
 from jswarm.core.archive import Content
 from jswarm.core.each import Each
-from jswarm.core.tracing import x64_is_on
+from jswarm.runtime.tracers import x64_is_on
 from jswarm.storage.digest import Digest, as_array, digest
 
 # Limits on the search for captured data, which may lead anywhere in a program.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jswarm.core import placement
-from jswarm.core.blocks import power_of_two
 from jswarm.methods.auto.descents import design
 from jswarm.methods.auto.descents.box import Box
+from jswarm.runtime import placement
+from jswarm.runtime.blocks import power_of_two
 from jswarm.structure import terms
 from jswarm.structure.terms import Linearize, Terms
 

@@ -7,8 +7,6 @@ from typing import Self
 import numpy as np
 
 from jswarm.algorithm import random
-from jswarm.core import batches
-from jswarm.core.batches import Batch
 from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.lanes import Compiled
 from jswarm.evaluation.objective import Objective
@@ -16,6 +14,8 @@ from jswarm.local.lock_step.interface import Linear
 from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.starts import Order
 from jswarm.methods.auto.descents.state import Role, Settings, State
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch
 from jswarm.structure import placing
 from jswarm.structure.dictionary import Dictionary
 from jswarm.structure.placing import Placing

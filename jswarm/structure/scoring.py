@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jswarm.core import batches
-from jswarm.core.batches import Batch
-from jswarm.core.blocks import Blocks, power_of_two
-from jswarm.core.caches import code_cache
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch
+from jswarm.runtime.blocks import Blocks, power_of_two
+from jswarm.runtime.caches import code_cache
 from jswarm.structure.dictionary import Atoms
 
 _PRODUCTS_IN_BLOCK, _SCORES_IN_BLOCK = 2**25, 2**18

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core import batches, turns
 from jswarm.evaluation.lanes import Compiled
 from jswarm.methods.auto.descents.box import Box
+from jswarm.runtime import batches, turns
 from jswarm.structure import dictionary, terms
 from jswarm.structure.dictionary import MOST_POINTS, Dictionary
 

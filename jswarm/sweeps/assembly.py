@@ -8,12 +8,12 @@ from jax.typing import ArrayLike
 
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import Traced, assemble_traced
-from jswarm.core.arrays import EitherArray
 from jswarm.core.box import is_interval
 from jswarm.core.each import Each
-from jswarm.core.tracing import is_staging, is_traced
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.evaluator import Evaluator
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.tracers import is_staging, is_traced
 from jswarm.sweeps.problems import Problems, SweptLeaves
 from jswarm.sweeps.rows import naming_problem, one_problem, replace_each
 from jswarm.sweeps.samples import Samples

@@ -12,20 +12,20 @@ from jax import lax
 from jax.stages import Lowered
 
 from jswarm.algorithm.steps import Cycle, RunState
-from jswarm.core import cpu, placement
-from jswarm.core.blocks import power_of_two
-from jswarm.core.caches import code_cache, make_room_for_code
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
-from jswarm.core.tracing import abstract, x64_is_on
 from jswarm.drivers import capacity
 from jswarm.drivers.driver import Driver, flatten
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.devices import over_devices
-from jswarm.evaluation.program import Data
+from jswarm.runtime import cpu, placement
+from jswarm.runtime.blocks import power_of_two
+from jswarm.runtime.caches import code_cache, make_room_for_code
+from jswarm.runtime.tracers import abstract, x64_is_on
 from jswarm.sweeps import slots
 from jswarm.sweeps.problems import Problems, SweptLeaves
 from jswarm.sweeps.slots import ENDED, Outcome, Slot
+from jswarm.tracing.program import Data
 
 # The room for a chunk on a CPU: run in turn, or in step within the cache.
 _BYTES_IN_TURN, BYTES_IN_STEP = 2**23, 2**19

@@ -8,12 +8,12 @@ import numpy as np
 
 from jswarm.algorithm.coroutine import Detail
 from jswarm.algorithm.steps import RunState
-from jswarm.core import cpu
-from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.drivers.coroutine import CoroutineRunner, merged
 from jswarm.drivers.driver import Driver
+from jswarm.runtime import cpu
+from jswarm.runtime.caches import code_cache
 from jswarm.sweeps.problems import Problems, SweptLeaves
 
 

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jswarm.algorithm import random
-from jswarm.core import batches, blocks, cpu, placement, turns
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.core.status import Status
@@ -21,6 +20,7 @@ from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.lanes import Compiled
 from jswarm.methods.auto.descents import search
 from jswarm.methods.auto.descents.state import Settings, State
+from jswarm.runtime import batches, blocks, cpu, placement, turns
 from jswarm.structure.guide import guide_for
 from jswarm.structure.sharing import Shared
 from jswarm.sweeps.problems import Problems

@@ -10,22 +10,22 @@ import numpy as np
 from jswarm.algorithm import random
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import assemble_hosted
-from jswarm.core.arrays import EitherArray
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
-from jswarm.core.slices import SLICE_SECONDS
-from jswarm.core.tracing import precision, resolve_dtype
 from jswarm.drivers import capacity
 from jswarm.drivers.descents.runner import host_runner
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.host import HostRunner
 from jswarm.evaluation.evaluator import Evaluator
-from jswarm.evaluation.pools import Pool, pool_for
-from jswarm.evaluation.workers import Dispatcher, dispatcher_on
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.slices import SLICE_SECONDS
+from jswarm.runtime.tracers import precision, resolve_dtype
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.storage.probes import Measure
 from jswarm.sweeps import checkpoint, coroutines, rows
 from jswarm.sweeps.results import ResultBuffer, Witness, watching
+from jswarm.workers.dispatch import Dispatcher, dispatcher_on
+from jswarm.workers.pools import Pool, pool_for
 
 # A problem in a descent may want one point at a time, and has none out while it takes a step.
 _PROBLEMS_PER_WORKER = 2

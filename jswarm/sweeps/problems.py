@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jswarm.algorithm import random
-from jswarm.core.arrays import EitherArray
 from jswarm.core.problem import ProblemData
-from jswarm.evaluation.program import Data
+from jswarm.runtime.arrays import EitherArray
+from jswarm.tracing.program import Data
 
 
 class SweptLeaves(NamedTuple):

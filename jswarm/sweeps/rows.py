@@ -10,10 +10,10 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from jswarm.assembly.arguments import Arguments
-from jswarm.core.arrays import EitherArray
 from jswarm.core.constraints import Constraint
 from jswarm.core.each import Each
-from jswarm.core.tracing import is_traced, namespace
+from jswarm.runtime.arrays import EitherArray
+from jswarm.runtime.tracers import is_traced, namespace
 
 _SWEEPABLE = ("args", "bounds", "x0", "seed", "target", "max_evals", "constraints", "method")
 

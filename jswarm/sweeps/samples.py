@@ -8,8 +8,8 @@ from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.modes import evaluator_for
 from jswarm.assembly.problem import parse
 from jswarm.core.result import Result
-from jswarm.core.tracing import is_staging, is_traced
 from jswarm.evaluation.evaluator import Evaluator
+from jswarm.runtime.tracers import is_staging, is_traced
 from jswarm.sweeps.rows import naming_problem, one_problem, replace_each
 
 _MOST_SAMPLES = 6

@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jswarm.core import placement
-from jswarm.core.compiling import caching_small_programs
-from jswarm.core.slices import SLICE_SECONDS
-from jswarm.core.tracing import callers_precision
 from jswarm.drivers.driver import Earlier
 from jswarm.drivers.loop import TracedLoop
+from jswarm.runtime import placement
+from jswarm.runtime.compiling import caching_small_programs
+from jswarm.runtime.slices import SLICE_SECONDS
+from jswarm.runtime.tracers import callers_precision
 from jswarm.sweeps.problems import Problems
 from jswarm.sweeps.results import ResultBuffer
 

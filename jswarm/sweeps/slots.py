@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jswarm.algorithm.steps import RunState
-from jswarm.core.arrays import EitherArray
 from jswarm.core.checks import MAX_COUNT
+from jswarm.runtime.arrays import EitherArray
 
 # What a slot wants next, if not a part of the program.
 ENDED, NOT_REACHED = -1, -2

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jswarm.core import cpu
 from jswarm.core.result import Result
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
-from jswarm.evaluation.program import Data
+from jswarm.runtime import cpu
 from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, Shared, is_uneven, usual_phases
 from jswarm.sweeps.problems import Problems, SweptLeaves
+from jswarm.tracing.program import Data
 
 Output = TypeVar("Output")
 

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jswarm.algorithm.steps import RunState
-from jswarm.core import cpu, placement
 from jswarm.core.result import Result
-from jswarm.core.slices import SliceSizer
 from jswarm.drivers import capacity
 from jswarm.evaluation.devices import sharding
+from jswarm.runtime import cpu, placement
+from jswarm.runtime.slices import SliceSizer
 from jswarm.sweeps.chunks import program_for
 from jswarm.sweeps.coroutines import Coroutines
 from jswarm.sweeps.scheduler import Caps, Sweep, Waiting, run_chunks

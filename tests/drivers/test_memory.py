@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jswarm
-from jswarm.core.blocks import Blocks
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
+from jswarm.runtime.blocks import Blocks
 from jswarm.sweeps import whole_runs
 from jswarm.sweeps.chunks import Program
 from tests.support import BOX, METHODS, as_on_an_accelerator, ripples

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jswarm
-from jswarm.core import cpu
 from jswarm.drivers import compiled
+from jswarm.runtime import cpu
 from tests.support import BOX, assert_identical, counting_compilations, ripples, run_python, sphere
 
 
@@ -79,7 +79,7 @@ def test_max_time_cuts_a_batch_of_slow_points_short_and_keeps_those_done():
 def test_points_in_groups_give_what_a_batch_gives(monkeypatch):
     options = {"method": jswarm.Swarm(local="bfgs"), "seed": 0, "max_evals": 300}
     batched = jswarm.minimize(ripples, BOX, **options)
-    monkeypatch.setattr("jswarm.evaluation.costly._COSTLY_OPERATIONS", 0)
+    monkeypatch.setattr("jswarm.evaluation.cost._COSTLY_OPERATIONS", 0)
     grouped = jswarm.minimize(ripples, BOX, **options)
     assert grouped.njev > 0
     assert grouped.x == pytest.approx(batched.x, abs=1e-6)

@@ -10,7 +10,7 @@ import pytest
 
 import jswarm
 from jswarm import Box, Constraint, Status, Swarm
-from jswarm.core import cpu, placement
+from jswarm.runtime import cpu, placement
 from tests.support import (
     BOX,
     METHODS,

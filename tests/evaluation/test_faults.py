@@ -14,7 +14,7 @@ import pytest
 import jswarm
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.modes import evaluator_for
-from jswarm.evaluation import program
+from jswarm.tracing import program
 from tests.support import BOX, METHODS, ripples
 
 BRIEF = {"method": METHODS["swarm"], "max_evals": 400, "seed": 0}

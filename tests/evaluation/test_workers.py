@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jswarm
-from jswarm.evaluation import worker_main
+from jswarm.workers import worker_main
 from tests.support import BOX, METHODS, assert_identical, start_python
 
 

@@ -11,7 +11,6 @@ import optax
 from scipy import optimize, stats
 
 from jswarm.core.layout import Layout
-from jswarm.evaluation.program import Keyed
 from jswarm.local.gradient_steps import GradientSteps
 from jswarm.local.nelder_mead import NelderMead
 from jswarm.local.quasi_newton.bfgs import BFGS
@@ -19,6 +18,7 @@ from jswarm.local.quasi_newton.lbfgs import LBFGS
 from jswarm.local.trust_region.controls import Controls, defaults
 from jswarm.local.trust_region.minimizer import TrustRegion
 from jswarm.local.trust_region.subproblem import Preconditioner
+from jswarm.tracing.program import Keyed
 from tests.local.driving import make_goal, search
 
 CONTROLLED = {

@@ -15,7 +15,7 @@ from jswarm.compat.galahad.package import ALLOCATED, CODES, Callbacks, Package, 
 from jswarm.compat.keywords import text_of
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 __all__ = ["information", "initialize", "load", "read_specfile", "solve", "terminate"]
 

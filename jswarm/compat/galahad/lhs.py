@@ -7,8 +7,8 @@ from jswarm.algorithm import random
 from jswarm.compat.galahad.options import own_options, own_settings
 from jswarm.compat.galahad.package import ALLOCATED, Package, Table
 from jswarm.core import checks
-from jswarm.core.tracing import precision
 from jswarm.methods.multistart import hypercube
+from jswarm.runtime.tracers import precision
 
 __all__ = ["ihs", "information", "initialize", "terminate"]
 

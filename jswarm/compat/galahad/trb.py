@@ -13,7 +13,7 @@ from jswarm.compat.galahad.options import own_options, own_settings
 from jswarm.compat.galahad.package import ALLOCATED, CODES, Callbacks, Package, Table, vector
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 __all__ = ["information", "initialize", "load", "solve", "terminate"]
 

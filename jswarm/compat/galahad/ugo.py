@@ -11,8 +11,8 @@ from jswarm.compat.galahad.options import own_options, own_settings
 from jswarm.compat.galahad.package import ALLOCATED, CODES, Package, Table, vector
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
-from jswarm.core.tracing import precision
 from jswarm.evaluation.functions import BadReturnError, checked_array
+from jswarm.runtime.tracers import precision
 
 __all__ = ["information", "initialize", "load", "solve", "terminate"]
 

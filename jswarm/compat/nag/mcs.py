@@ -25,7 +25,7 @@ from jswarm.compat.nag.routine import Comm
 from jswarm.compat.nag.utils import NagValueError, UserCallbackTerminate
 from jswarm.compat.tracing import can_trace
 from jswarm.core import checks
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 INITIALIZATIONS = {0: "boundary", 1: "off-boundary", 2: "line-search", 4: "random"}
 COUNTERS = ("boxes", "local_evals", "local_starts", "sweeps", "list_splits", "lowest_level")

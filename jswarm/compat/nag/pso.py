@@ -21,7 +21,7 @@ from jswarm.compat.nag.routine import Comm, Routine
 from jswarm.compat.nag.swarm_options import BND_PSO, NLP_PSO
 from jswarm.compat.nag.utils import NagShapeError, NagValueError
 from jswarm.core import checks
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 _LEAST_PARTICLES = 5
 

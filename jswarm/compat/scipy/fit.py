@@ -15,7 +15,7 @@ from jswarm.compat.scipy.misfit import Misfit, checked_data
 from jswarm.compat.scipy.problem import summary
 from jswarm.core import checks
 from jswarm.core.status import Status
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 _FOR_ANY = ("maxfev", "max_nfev", "col_deriv", "workers", "ftol", "xtol", "gtol")
 _FOR_LM = ("epsfcn", "factor", "diag")

@@ -15,9 +15,9 @@ from jswarm.compat.scipy.iterations import Iterations, stops
 from jswarm.compat.scipy.problem import Problem
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
-from jswarm.core.tracing import precision
 from jswarm.evaluation.constraints import as_tuple
 from jswarm.evaluation.functions import checked_array
+from jswarm.runtime.tracers import precision
 
 # An iteration is worth at least so many gradients, as the first descent may be a short one.
 _GRADIENTS_PER_HOP = 20

@@ -15,7 +15,7 @@ from jswarm.assembly.arguments import DEFAULT_METHOD, METHODS
 from jswarm.compat.scipy import arguments
 from jswarm.compat.tracing import can_trace
 from jswarm.core import checks
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 _OF_THE_CALL = inspect.signature(jswarm.minimize).parameters
 # SciPy's general options, each with the names that it may have here.

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from jswarm.compat.scipy.problem import CutShortError, Problem
-from jswarm.core.tracing import precision
+from jswarm.runtime.tracers import precision
 
 # Minima this close, as a share of the box, are the same one.
 _SAME = 1e-3

@@ -15,8 +15,8 @@ from jswarm.compat.scipy import objective
 from jswarm.compat.scipy.objective import Bound
 from jswarm.compat.tracing import can_trace
 from jswarm.core import checks
-from jswarm.core.tracing import precision
 from jswarm.evaluation.constraints import as_tuple
+from jswarm.runtime.tracers import precision
 
 # The entries of `minimizer_kwargs` that state the problem, and not how to solve it.
 _OF_THE_PROBLEM = ("args", "jac", "constraints")

@@ -9,12 +9,12 @@ import numpy as np
 from jswarm.algorithm.history import History
 from jswarm.algorithm.stats import RunStats
 from jswarm.algorithm.steps import Fingerprint, RunState
-from jswarm.core.batches import space_of
-from jswarm.core.tracing import Tree
 from jswarm.drivers.driver import Driver, Earlier
 from jswarm.evaluation.cost import Cost
 from jswarm.methods.auto.descents import search
 from jswarm.methods.auto.descents.state import Settings, State
+from jswarm.runtime.batches import space_of
+from jswarm.runtime.tracers import Tree
 
 
 def settings_of(driver: Driver, cost: Cost | None) -> Settings | None:

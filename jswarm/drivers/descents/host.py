@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jswarm.core.batches import Batch
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured
 from jswarm.evaluation.objective import Objective, Slopes, gram_of, stacked
-from jswarm.evaluation.workers import Job
+from jswarm.runtime.batches import Batch
+from jswarm.workers.dispatch import Job
 
 
 class PendingError(Exception):

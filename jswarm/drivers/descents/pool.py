@@ -12,16 +12,16 @@ import jax
 import numpy as np
 from jax import lax
 
-from jswarm.core import batches
-from jswarm.core.batches import Batch
-from jswarm.core.blocks import Blocks
-from jswarm.core.caches import code_cache
 from jswarm.evaluation.lanes import Compiled, Inline, LaneFunctions
 from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import lanes, search
 from jswarm.methods.auto.descents.lanes import Lane
 from jswarm.methods.auto.descents.starts import Guide
 from jswarm.methods.auto.descents.state import Ending, Outcome, Settings, State
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch
+from jswarm.runtime.blocks import Blocks
+from jswarm.runtime.caches import code_cache
 
 # An accelerator waits for the host once in so many steps.
 STEPS_IN_A_CALL = 8

@@ -10,12 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from jswarm.algorithm.steps import RunState
-from jswarm.core import checks, placement
+from jswarm.core import checks
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
-from jswarm.core.slices import SLICE_SECONDS
 from jswarm.core.status import Status
-from jswarm.core.tracing import precision
 from jswarm.drivers import capacity
 from jswarm.drivers.compiled import CompiledRunner
 from jswarm.drivers.descents import handing_on, pool
@@ -30,12 +28,15 @@ from jswarm.evaluation.devices import sharding
 from jswarm.evaluation.host import HostEvaluator, as_measured
 from jswarm.evaluation.lanes import Compiled
 from jswarm.evaluation.objective import Slopes
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.workers import Dispatcher, Job
 from jswarm.methods.auto.descents import search, tally
 from jswarm.methods.auto.descents.state import Settings, State
+from jswarm.runtime import placement
+from jswarm.runtime.slices import SLICE_SECONDS
+from jswarm.runtime.tracers import precision
 from jswarm.structure.guide import guide_for
+from jswarm.tracing.program import Data
+from jswarm.workers.dispatch import Dispatcher, Job
 
 _ONLY = np.zeros(1, int)
 

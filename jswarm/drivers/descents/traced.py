@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jswarm.core import batches
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.drivers.descents.handing_on import as_batch, earlier, only_row
 from jswarm.drivers.descents.pool import STEPS_IN_A_CALL
 from jswarm.drivers.driver import Earlier
 from jswarm.evaluation.lanes import Inline, LaneFunctions
-from jswarm.evaluation.program import Data
 from jswarm.methods.auto.descents import lanes, search
 from jswarm.methods.auto.descents.lanes import Lane
 from jswarm.methods.auto.descents.state import Ending, Outcome, Settings, State
+from jswarm.runtime import batches
+from jswarm.tracing.program import Data
 
 # A CPU takes a generation's lanes so many at a time, as few of them are wanted as a rule.
 _LANES_ON_A_CPU = 4

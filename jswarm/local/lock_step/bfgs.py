@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core.batches import Batch, may_hold, space_of
 from jswarm.evaluation.objective import Slopes
 from jswarm.local.lock_step.interface import Goal, Verdict
+from jswarm.runtime.batches import Batch, may_hold, space_of
 
 _FIRST_STEP = 0.1  # share of the scale
 _LONGEST_STEP = 0.5  # share of the span

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswarm.algorithm.ranking import choose
-from jswarm.core import blocks
-from jswarm.core.batches import Batch, space_of
-from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.objective import Slopes
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import LocalProblem, Minimizer
 from jswarm.local.lock_step.interface import Goal, Verdict
 from jswarm.local.needs import Needs
+from jswarm.runtime import blocks
+from jswarm.runtime.batches import Batch, space_of
+from jswarm.runtime.caches import code_cache
 
 # A block of lanes holds about so many numbers. Its loops last as long as its slowest lane's.
 _NUMBERS_IN_BLOCK, _WIDEST = 2**16, 32

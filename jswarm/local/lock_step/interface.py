@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from jswarm.core.batches import Batch
 from jswarm.core.constraints import Limits
 from jswarm.evaluation.objective import Slopes
+from jswarm.runtime.batches import Batch
 
 
 class Linear(NamedTuple):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core import batches
-from jswarm.core.batches import Batch, may_hold, space_of
 from jswarm.evaluation.objective import Slopes
 from jswarm.local.lock_step.interface import Goal, Verdict
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, may_hold, space_of
 
 _FIRST_DAMPING = 1e-2
 _FASTEST_FALL = 0.1  # of the damping, after a step that went as predicted

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jswarm.core.layout import Layout
-from jswarm.evaluation.program import Keyed
 from jswarm.local.interface import LocalProblem
 from jswarm.local.scaled_box import Slope, finite_or_zero, largest, slope_at
 from jswarm.local.trust_region import projected_cg
 from jswarm.local.trust_region.direct import subspace_step
 from jswarm.local.trust_region.projected_cg import ProjectedCG, Rules
+from jswarm.tracing.program import Keyed
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jswarm.algorithm import ranking
 from jswarm.algorithm.request import admit
 from jswarm.algorithm.sampling_box import sampling_box_around
 from jswarm.algorithm.steps import Algorithm, Cycle
-from jswarm.core import arrays, units
+from jswarm.core import units
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.evaluation.cost import Cost
@@ -24,6 +24,7 @@ from jswarm.methods.auto.draws import widened
 from jswarm.methods.auto.sampling import first_samples
 from jswarm.methods.auto.stages import Run, Stages
 from jswarm.methods.auto.state import Explorers, Start, State
+from jswarm.runtime import arrays
 
 Tree = TypeVar("Tree")
 

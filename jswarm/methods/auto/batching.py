@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jswarm.algorithm.request import Request
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import Minimizer
@@ -16,6 +15,7 @@ from jswarm.local.lanes import LENGTHS, Lanes
 from jswarm.local.quasi_newton.iteration import QuasiNewton
 from jswarm.methods.auto import probe, scan
 from jswarm.methods.auto.draws import SAMPLE_SIZE
+from jswarm.runtime import arrays
 
 _MOST_LANES = 32
 _LEAST_BATCH = 16

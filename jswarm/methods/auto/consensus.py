@@ -7,8 +7,8 @@ from jax import Array
 
 from jswarm.algorithm import ranking
 from jswarm.algorithm.ranking import Ranked
-from jswarm.core import arrays
 from jswarm.methods.auto.minima import Minima, Resolution
+from jswarm.runtime import arrays
 
 # The outcome of a population counts for as much as this many descents from samples.
 POPULATION_VOTES = 4

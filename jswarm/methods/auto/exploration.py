@@ -13,7 +13,6 @@ from jswarm.algorithm import random, ranking
 from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.request import Request, admit
 from jswarm.algorithm.steps import RunState, usual_rank
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.evaluation.record import Evaluation
 from jswarm.methods.auto import consensus, epsilon_ranking, magnitudes, scan
@@ -23,6 +22,7 @@ from jswarm.methods.auto.draws import Stream
 from jswarm.methods.auto.lshade import LSHADE, Trials
 from jswarm.methods.auto.schedule import Scheduler
 from jswarm.methods.auto.state import Explorers, Start, State
+from jswarm.runtime import arrays
 
 # Adaptations start anywhere and near the best point in turn, much as in BIPOP (Hansen, 2009).
 # These are their first step sizes, as shares of the box, and their multiples of the usual size.

@@ -16,7 +16,6 @@ from jswarm.algorithm.steps import (
     Stage,
     loosened,
 )
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.core.status import Status
@@ -25,6 +24,7 @@ from jswarm.local.interface import Minimizer
 from jswarm.local.search import LocalLimits, Search, SearchState
 from jswarm.methods.mcs.search import Local, MultilevelSearch
 from jswarm.methods.mcs.settings import Settings
+from jswarm.runtime import arrays
 
 # Raise it, and keep the old rules, whenever the coroutine comes to ask for other points.
 _REVISION = 2

@@ -11,10 +11,10 @@ from jswarm.algorithm.method import VERIFICATIONS, Method
 from jswarm.algorithm.option_rules import OptionRules
 from jswarm.core import checks, units
 from jswarm.core.problem import ProblemData, ProblemSpec
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.local import registry
 from jswarm.methods.mcs.algorithm import MCSAlgorithm
 from jswarm.methods.mcs.settings import Settings, list_fault
+from jswarm.runtime.tracers import is_traced, namespace
 
 _INITIALIZATIONS = ("boundary", "off-boundary", "line-search", "random")
 _LEAST_COUNT = {"max_list_size": 3, "max_level": 4, "max_static_sweeps": 1, "local_iterations": 1}

@@ -9,7 +9,6 @@ from jax import Array
 from jswarm.algorithm import ranking
 from jswarm.algorithm.request import Request
 from jswarm.algorithm.steps import Cycle, RunState
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemData
 from jswarm.core.status import Status, first_of
 from jswarm.evaluation.record import Evaluation
@@ -26,6 +25,7 @@ from jswarm.methods.multistart.state import (
     threshold,
     with_slope,
 )
+from jswarm.runtime import arrays
 
 
 @dataclasses.dataclass(frozen=True)

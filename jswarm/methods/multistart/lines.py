@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from jswarm.algorithm import ranking
 from jswarm.algorithm.request import Request
 from jswarm.algorithm.steps import RunState, Stage
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.status import Status
 from jswarm.evaluation.record import Evaluation
@@ -20,6 +19,7 @@ from jswarm.local.search import Apply, Due
 from jswarm.methods.multistart.gaps import Point
 from jswarm.methods.multistart.state import Probes, Settings, State, changed, with_slope
 from jswarm.methods.multistart.univariate import Univariate, begin
+from jswarm.runtime import arrays
 
 
 @dataclasses.dataclass(frozen=True)

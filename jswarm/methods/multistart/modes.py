@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jswarm.algorithm.steps import Cycle, RunState, Transition
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemData
 from jswarm.core.status import Status, first_of
 from jswarm.methods.multistart.descents import Descents
 from jswarm.methods.multistart.lines import Lines
 from jswarm.methods.multistart.sampling import Sampler, region
 from jswarm.methods.multistart.state import Settings, State, below, changed, may_go_on
+from jswarm.runtime import arrays
 
 # The sampling boxes that stand in for infinite bounds come in this many sizes.
 _WINDOWS = 3

@@ -9,16 +9,17 @@ from jax import Array
 from jswarm.algorithm import random
 from jswarm.algorithm.request import Request
 from jswarm.algorithm.steps import Algorithm, Cycle, RunState, Stage, loosened, on_target
-from jswarm.core import arrays, units
+from jswarm.core import units
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.core.status import Status
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.trace_key import Identity
 from jswarm.local.search import Search
 from jswarm.methods.swarm import flight, iteration, memory
 from jswarm.methods.swarm.coupling import Coupling
 from jswarm.methods.swarm.state import Phase, Settings, State, Structure
+from jswarm.runtime import arrays
+from jswarm.tracing.trace_key import Identity
 
 # Positions, velocities and memories, twice over while a slice runs, and a step's temporaries.
 _ARRAYS_HELD = 10

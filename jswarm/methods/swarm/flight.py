@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jswarm.algorithm import random
-from jswarm.core import arrays
-from jswarm.core.arrays import clip
 from jswarm.core.problem import ProblemData
 from jswarm.methods.swarm.state import Flock, Settings, Stream, Structure, WeightRange
+from jswarm.runtime import arrays
+from jswarm.runtime.arrays import clip
 
 
 class Move(NamedTuple):

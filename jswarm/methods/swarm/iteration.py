@@ -8,12 +8,12 @@ from jax import Array
 from jswarm.algorithm import random, ranking
 from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.request import Request
-from jswarm.core import arrays
 from jswarm.core.problem import ProblemData
 from jswarm.core.status import Status, first_of
 from jswarm.evaluation.record import Evaluation
 from jswarm.methods.swarm import flight, islands, memory
 from jswarm.methods.swarm.state import Counters, Memory, Phase, Settings, State, Stream, Structure
+from jswarm.runtime import arrays
 
 
 def initial_state(structure: Structure, problem: ProblemData[Settings]) -> State:

@@ -13,8 +13,6 @@ from jswarm.algorithm.method import VERIFICATIONS, Method
 from jswarm.algorithm.option_rules import OptionRules, changed
 from jswarm.core import checks
 from jswarm.core.problem import ProblemData, ProblemSpec
-from jswarm.core.tracing import is_traced
-from jswarm.evaluation.trace_key import Identity
 from jswarm.local import registry
 from jswarm.local.search import LocalLimits, Search
 from jswarm.methods.swarm.algorithm import SwarmAlgorithm
@@ -27,6 +25,8 @@ from jswarm.methods.swarm.state import (
     WeightRange,
 )
 from jswarm.methods.swarm.warm_start import memories
+from jswarm.runtime.tracers import is_traced
+from jswarm.tracing.trace_key import Identity
 
 _WEIGHT_DRAWS = ("maximum", "initial", "randomized")
 _CHOICES = {

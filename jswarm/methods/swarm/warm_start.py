@@ -6,8 +6,8 @@ import numpy as np
 
 from jswarm.core import checks, units
 from jswarm.core.problem import ProblemData, ProblemSpec
-from jswarm.core.tracing import is_traced, namespace
 from jswarm.methods.swarm.state import Memory
+from jswarm.runtime.tracers import is_traced, namespace
 
 
 def memories(

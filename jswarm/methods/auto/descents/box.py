@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core.batches import Batch, may_hold, space_of
+from jswarm.runtime.batches import Batch, may_hold, space_of
 
 # A range that leaves out zero spans decades if its ends differ by this factor.
 _DECADES = 100

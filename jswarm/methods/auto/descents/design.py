@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from jswarm.algorithm import tolerance
-from jswarm.core import batches
-from jswarm.core.batches import Batch, space_of
 from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import tally
 from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.state import MOST_PROBED, Settings, State
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, space_of
 
 # Bounds are often far wider than need be, so one group in so many is spread over magnitudes.
 SMALL_GROUPS = 4

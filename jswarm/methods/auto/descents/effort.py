@@ -1,6 +1,5 @@
 """Which problems get a swarm of descents, and how large. That follows what an evaluation costs."""
 
-from jswarm.core.blocks import power_of_two
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.cost import Cost
 from jswarm.local.interface import Minimizer
@@ -11,6 +10,7 @@ from jswarm.local.lock_step.marquardt import Marquardt
 from jswarm.local.needs import Needs
 from jswarm.local.quasi_newton import bfgs
 from jswarm.methods.auto.descents.state import Settings
+from jswarm.runtime.blocks import power_of_two
 
 # The operations that a design may take: those of each problem by itself, and in all.
 _OWN_OPERATIONS, _ALL_OPERATIONS = 5e5, 4e7

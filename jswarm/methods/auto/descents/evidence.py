@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core.batches import Batch, space_of
 from jswarm.core.checks import MAX_COUNT
 from jswarm.methods.auto.descents import judge
 from jswarm.methods.auto.descents.state import Settings, State
+from jswarm.runtime.batches import Batch, space_of
 
 USUAL_AGREEMENT = 3
 

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from jswarm.core import batches
-from jswarm.core.batches import Batch, space_of
 from jswarm.methods.auto.descents import minima, starts, tally
 from jswarm.methods.auto.descents.state import (
     CHAINS,
@@ -15,6 +13,8 @@ from jswarm.methods.auto.descents.state import (
     Settings,
     State,
 )
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, space_of
 
 _CHAIN_PATIENCE = 3  # generations without progress, after which a chain begins again
 # Values of a fit are the same within this share of the variance of one residual, or of the value.

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jswarm.core import batches
-from jswarm.core.batches import Batch, may_hold, space_of
 from jswarm.evaluation.objective import Objective, Slopes
 from jswarm.local.lock_step.interface import Goal, Verdict
 from jswarm.methods.auto.descents import minima, tally
@@ -14,6 +12,8 @@ from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.evidence import RIVAL_VARIANCES
 from jswarm.methods.auto.descents.starts import Order, Start
 from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, may_hold, space_of
 
 # A descent has arrived at the leader within this share of its size, if it is heading there.
 _REACH = 1e-3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jswarm.core.batches import Batch, space_of
 from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.state import Minima
+from jswarm.runtime.batches import Batch, space_of
 
 NEAR = 1e-2  # points of one value are the same minimum within this share of the range
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jswarm.core.batches import Batch, space_of
 from jswarm.methods.auto.descents import evidence
 from jswarm.methods.auto.descents.evidence import USUAL_AGREEMENT
 from jswarm.methods.auto.descents.state import CHAINS, HOPS, Role, Settings, State
+from jswarm.runtime.batches import Batch, space_of
 
 _FIRST_DESCENTS = 4  # for a scalar
 

@@ -9,8 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import batches
-from jswarm.core.batches import Batch, space_of
 from jswarm.core.box import is_interval
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.problem import ProblemData
@@ -41,6 +39,8 @@ from jswarm.methods.auto.descents.state import (
     Settings,
     State,
 )
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, space_of
 
 
 def init(settings: Settings, problem: ProblemData, particles: bool) -> State:

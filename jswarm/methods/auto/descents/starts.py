@@ -5,8 +5,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jswarm.algorithm import random
-from jswarm.core import batches
-from jswarm.core.batches import Batch, space_of
 from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import design, minima, tally
 from jswarm.methods.auto.descents.box import Box
@@ -21,6 +19,8 @@ from jswarm.methods.auto.descents.state import (
     Settings,
     State,
 )
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, space_of
 
 _JITTER = 1e-3  # of a start from the design, as a share of its size, so that seeds differ
 # After the first generation, one fresh start in so many is sampled anew, so that no fixed design

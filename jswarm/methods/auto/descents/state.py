@@ -9,13 +9,13 @@ import numpy as np
 
 from jswarm.algorithm.history import Recorder
 from jswarm.algorithm.verification import Verification, Verifier
-from jswarm.core.batches import Batch
 from jswarm.core.constraints import Limits
 from jswarm.core.problem import ProblemSpec
 from jswarm.local.lock_step.interface import Linear, Stepper
 from jswarm.local.lock_step.marquardt import Marquardt
 from jswarm.methods.auto.descents.box import Box
 from jswarm.methods.auto.descents.tally import Tally
+from jswarm.runtime.batches import Batch
 
 CAPACITY = 16  # of the table of minima
 PARTICLES = 64

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jswarm.core.batches import Batch, space_of
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.status import RAN_ITS_COURSE, YIELDS_TO_TARGET, Status, first_of, is_among
 from jswarm.methods.auto.descents import evidence
 from jswarm.methods.auto.descents.state import Settings, State
+from jswarm.runtime.batches import Batch, space_of
 
 _MAX_GENERATIONS = 32
 _MAX_FAILURES = 1000

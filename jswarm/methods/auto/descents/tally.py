@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jswarm.algorithm.ranking import Ranked, precedes
-from jswarm.core import batches
-from jswarm.core.batches import Batch, space_of
 from jswarm.core.constraints import Limits
 from jswarm.evaluation.objective import Slopes
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, space_of
 
 
 class Tally(NamedTuple):

@@ -10,15 +10,15 @@ from jswarm.algorithm.request import Request
 from jswarm.algorithm.stats import RunStats
 from jswarm.algorithm.steps import Fingerprint, RunState
 from jswarm.algorithm.verification import Verifier
-from jswarm.core import batches
-from jswarm.core.batches import Batch, space_of
-from jswarm.core.blocks import Blocks
-from jswarm.core.caches import code_cache
 from jswarm.core.problem import ProblemData
 from jswarm.evaluation.objective import Objective
 from jswarm.evaluation.record import Evaluation
 from jswarm.methods.auto.descents import lanes, tally
 from jswarm.methods.auto.descents.state import State
+from jswarm.runtime import batches
+from jswarm.runtime.batches import Batch, space_of
+from jswarm.runtime.blocks import Blocks
+from jswarm.runtime.caches import code_cache
 
 _POINTS, _WIDTH = 3, 16
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswarm.core.tracing import Tree
+from jswarm.runtime.tracers import Tree
 
 Batch = Any  # NumPy's array or JAX's
 

@@ -11,30 +11,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jswarm.core.caches import code_cache
-from jswarm.core.tracing import precision
-from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.host import HostEvaluator
-from jswarm.evaluation.program import Data
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
-from jswarm.evaluation.workers import Dispatcher, Job
+from jswarm.runtime.caches import code_cache
+from jswarm.runtime.tracers import precision
+from jswarm.tracing.program import Data
+from jswarm.workers.dispatch import Dispatcher, Job
 
-# A CPU takes some hundredths of a second for this many operations.
-_COSTLY_OPERATIONS, _COSTLY_SECONDS = 3e7, 0.05
 # So many points still share the CPU's vector instructions.
 _GROUP = 4
-
-
-def is_costly(evaluator: TracedEvaluator, seconds_a_point: Callable[[], float]) -> bool:
-    """By a count of operations. Only a loop of unknown length, or a callback, has to be timed."""
-    if any(function.batched for function in evaluator.functions):
-        return False  # the user has asked for whole batches
-    cost = cost_of(evaluator)
-    unbounded = cost.loops or evaluator.calls_back
-    return cost.operations > _COSTLY_OPERATIONS or (
-        unbounded and all(seconds_a_point() > _COSTLY_SECONDS for _ in range(2))
-    )
 
 
 class GroupDispatcher(Dispatcher):

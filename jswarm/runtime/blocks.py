@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import cpu, placement, turns
-from jswarm.core.caches import make_room_for_code
-from jswarm.core.compiling import in_background
-from jswarm.core.tracing import abstract, x64_is_on
+from jswarm.runtime import cpu, placement, turns
+from jswarm.runtime.caches import make_room_for_code
+from jswarm.runtime.compiling import in_background
+from jswarm.runtime.tracers import abstract, x64_is_on
 
 
 def power_of_two(wanted: float, least: int, most: int) -> int:

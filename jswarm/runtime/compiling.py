@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import jax
 from jax.stages import Lowered
 
-from jswarm.core import cpu
-from jswarm.core.caches import make_room_for_code
+from jswarm.runtime import cpu
+from jswarm.runtime.caches import make_room_for_code
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jswarm.evaluation import rewriting, waves
+from jswarm.tracing import rewriting, sines
 
 TIMES = np.linspace(0, 2, 80)
 
@@ -33,9 +33,9 @@ def test_a_nan_stays_in_its_own_column():
 @pytest.mark.parametrize("size", [1e-300, 1e-3, 1, 1e4, 1e9])
 def test_sines_and_cosines_are_right_to_the_last_bits(size):
     angles = size * np.random.default_rng(0).uniform(-4, 4, 1000)
-    for found, right in zip(waves.sine_and_cosine(angles), (np.sin, np.cos), strict=True):
+    for found, right in zip(sines.sine_and_cosine(angles), (np.sin, np.cos), strict=True):
         np.testing.assert_allclose(found, right(angles), rtol=4e-16, atol=2e-16 * min(size, 1))
 
 
 def test_an_angle_that_is_not_finite_has_no_sine():
-    assert np.isnan(waves.sine_and_cosine(np.array([np.inf, -np.inf, np.nan]))).all()
+    assert np.isnan(sines.sine_and_cosine(np.array([np.inf, -np.inf, np.nan]))).all()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jswarm
-from jswarm.core import caches
+from jswarm.runtime import caches
 from tests.support import BOX, METHODS, assert_identical, ripples
 
 pytestmark = pytest.mark.skipif(not caches._MAPPINGS.exists(), reason="the limit is Linux's")

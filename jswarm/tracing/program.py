@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jswarm.core.caches import clear_code_caches, code_cache
-from jswarm.evaluation.trace_key import (
+from jswarm.runtime.caches import clear_code_caches, code_cache
+from jswarm.tracing.trace_key import (
     AnyJaxpr,
     Identity,
     content,

@@ -14,8 +14,8 @@ import threading
 from collections.abc import Callable
 from typing import IO, TypeVar
 
-from jswarm.evaluation import worker_main
-from jswarm.evaluation.worker_main import TERMINATED, send
+from jswarm.workers import worker_main
+from jswarm.workers.worker_main import TERMINATED, send
 
 T = TypeVar("T")
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jswarm.core.slices import SLICE_SECONDS, SliceSizer
+from jswarm.runtime.slices import SLICE_SECONDS, SliceSizer
 
 
 @pytest.mark.parametrize("cost", [1e-6, 1e-3, 0.04, 3.0])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from jswarm.evaluation.trace_key import TraceHandlingError
+from jswarm.tracing.trace_key import TraceHandlingError
 
 JACOBIAN = {"reverse": jax.jacrev, "forward": jax.jacfwd}
 

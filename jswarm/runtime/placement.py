@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jswarm.core.tracing import Tree, is_traced
+from jswarm.runtime.tracers import Tree, is_traced
 
 
 def device() -> jax.Device:

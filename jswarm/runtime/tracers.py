@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jswarm.core.forks import refuse_if_forked
+from jswarm.runtime.forks import refuse_if_forked
 
 Tree = TypeVar("Tree")
 

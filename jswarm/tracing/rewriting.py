@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jswarm.evaluation import waves
-from jswarm.evaluation.trace_key import handling_a_trace, inner_programs
+from jswarm.tracing import sines
+from jswarm.tracing.trace_key import handling_a_trace, inner_programs
 
 # A value that is used twice is stored if computing it again takes more operations than this.
 _DEAREST_REPEATED, _WAVE_OPERATIONS = 6, 20
@@ -63,9 +63,9 @@ def with_stored_values(function: Callable) -> Callable:
             name = equation.primitive.name
             is_wave = name in ("sin", "cos")
             double = is_wave and _is_large(outputs[0].type) and outputs[0].type.dtype == np.float64
-            if double and waves.IS_FASTER:
+            if double and sines.IS_FASTER:
                 if inputs[0] not in both:
-                    both[inputs[0]] = waves.sine_and_cosine(inputs[0].array)
+                    both[inputs[0]] = sines.sine_and_cosine(inputs[0].array)
                 arrays = [both[inputs[0]][name == "cos"]]
             elif name == "div" and _is_dear_division(*inputs):
                 arrays = [

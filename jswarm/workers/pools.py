@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jswarm.core import checks, cpu
+from jswarm.core import checks
 from jswarm.evaluation.host import Table
-from jswarm.evaluation.tasks import Processes, Task, perform, unowned
+from jswarm.runtime import cpu
+from jswarm.workers.tasks import Processes, Task, perform, unowned
 
 _MOST_RETRIES = 8
 

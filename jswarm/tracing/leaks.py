@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.tracing import is_traced
+from jswarm.runtime.tracers import is_traced
 
 # The walk is for state near the function, and must cost little beside a trace.
 _MOST_OBJECTS, _LONGEST_SEARCHED = 2000, 64

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.stages import Lowered, Wrapped
 
-from jswarm.core import placement
+from jswarm.runtime import placement
 
 # Parts of the names of operations that XLA cannot inline: sorts, library calls and callbacks.
 _OWN_KERNEL = (

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from jswarm.core.tracing import x64_is_on
 from jswarm.evaluation.host import HostEvaluator, Table, put_rows
-from jswarm.evaluation.worker_main import TERMINATED
-from jswarm.evaluation.worker_process import Launcher, WorkerLostError, WorkerProcess
+from jswarm.runtime.tracers import x64_is_on
+from jswarm.workers.worker_main import TERMINATED
+from jswarm.workers.worker_process import Launcher, WorkerLostError, WorkerProcess
 
 T = TypeVar("T")
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.core.slices import SLICE_SECONDS
-from jswarm.core.tracing import x64_is_on
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured, put_rows
-from jswarm.evaluation.pools import Pool, pool_for
-from jswarm.evaluation.tasks import Parcel, Task
+from jswarm.runtime.slices import SLICE_SECONDS
+from jswarm.runtime.tracers import x64_is_on
+from jswarm.workers.pools import Pool, pool_for
+from jswarm.workers.tasks import Parcel, Task
 
 
 class Job(NamedTuple):

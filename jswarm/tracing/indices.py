@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.lax import GatherScatterMode
 
-from jswarm.evaluation.trace_key import AnyJaxpr, inner_programs, opened
+from jswarm.tracing.trace_key import AnyJaxpr, inner_programs, opened
 
 # The steps between an index and its use, with the operand that holds the index as written.
 _PASSES_ON = {"select_n": 1, "convert_element_type": 0, "broadcast_in_dim": 0, "reshape": 0}

@@ -1,0 +1,1 @@
+"""The JAX runtime: compiling, caches, devices, threads, and arrays of either namespace."""
