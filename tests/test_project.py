@@ -17,8 +17,8 @@ from jswarm.problems import PROBLEMS
 from tests.support import ROOT
 
 LAYERS = [
-    *("runtime", "core", "tracing", "evaluation", "workers", "algorithm", "problems"),
-    *("local", "methods", "structure", "drivers", "storage"),
+    *("runtime", "formats", "core", "tracing", "evaluation", "workers", "algorithm"),
+    *("problems", "local", "methods", "structure", "drivers", "storage"),
     *("assembly", "sweeps", "api", "fitting", "plot", "compat", "cli"),
 ]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]

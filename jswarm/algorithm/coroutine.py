@@ -19,12 +19,12 @@ from jswarm.runtime.arrays import A
 
 
 class Descend(NamedTuple):
-    """A request for a local minimizer's search from `start`. The reply is a `Descent`."""
+    """A request for a local minimizer's search from `start`. The reply is a `DescentEnd`."""
 
     start: np.ndarray
 
 
-class Descent(NamedTuple):
+class DescentEnd(NamedTuple):
     x: np.ndarray
     fun: float
     evaluations: int

@@ -25,7 +25,7 @@ from jswarm.evaluation.functions import BadReturnError, checked_array, flat_deri
 from jswarm.evaluation.host import put_residuals, put_rows
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.sweeps.rows import refuse_each
-from jswarm.workers.dispatch import Dispatcher, Job
+from jswarm.workers.dispatch import Dispatcher, PendingRows
 
 
 def _told(*_: object) -> None:
@@ -271,7 +271,7 @@ class Solver:
             name for name, accepted in offered.items() if accepted
         }
 
-    def _wants(self, job: Job) -> tuple[str, ...]:
+    def _wants(self, job: PendingRows) -> tuple[str, ...]:
         if self._column:
             return ("hessp",)
         table, second = job.table, "hessp" if self._runner.driver.spec.exact.products else "hess"
@@ -283,7 +283,7 @@ class Solver:
         }
         return tuple(name for name, needed in needs.items() if needed)
 
-    def _next_job(self) -> Job | None:
+    def _next_job(self) -> PendingRows | None:
         """Run the steps that need nothing from the user."""
         runner = self._runner
         while not runner.finished and self._halt == Status.RUNNING:

@@ -8,8 +8,9 @@ from typing import Any
 from jax.typing import DTypeLike
 
 from jswarm.algorithm.method import Method
-from jswarm.core import archive, checks
+from jswarm.core import checks
 from jswarm.evaluation.devices import checked_devices
+from jswarm.formats import archive
 from jswarm.methods.auto import Auto
 from jswarm.methods.local import Local
 from jswarm.methods.mcs import MCS

@@ -8,7 +8,7 @@ import numpy as np
 
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import Hosted, Traced, assemble_hosted, assemble_traced, parse
-from jswarm.evaluation.evaluator import Demands, Evaluator
+from jswarm.evaluation.evaluator import Evaluator, EvaluatorOptions
 from jswarm.evaluation.trace_check import Case
 from jswarm.runtime import cpu
 from jswarm.runtime.tracers import is_staging, is_traced
@@ -37,7 +37,7 @@ def evaluator_for(
     if transformed:
         arguments.refuse_python()
     parts = [parse(one, np.dtype(np.float64), may_be_told) for one in (arguments, *others)]
-    demands = Demands(
+    options = EvaluatorOptions(
         host=arguments.host,
         dtype=arguments.dtype,
         order=method._derivative_order(),
@@ -45,7 +45,7 @@ def evaluator_for(
         transformed=transformed,
         checked=not empty,
     )
-    return Evaluator([Case(one.functions, one.space) for one in parts], demands, untraceable)
+    return Evaluator([Case(one.functions, one.space) for one in parts], options, untraceable)
 
 
 def assemble(arguments: Arguments, evaluator: Evaluator) -> Traced | Hosted:

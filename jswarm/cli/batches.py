@@ -14,7 +14,7 @@ from jswarm import Result, Status
 _FREE_PADDING = 2**18
 
 
-class Batch(NamedTuple):
+class FitGroup(NamedTuple):
     """The data of one call, whose points lie along the last axis."""
 
     x: list[np.ndarray]  # one for each predictor
@@ -40,7 +40,7 @@ def by_length(sizes: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def as_one(batches: Sequence[Batch]) -> Batch:
+def as_one(batches: Sequence[FitGroup]) -> FitGroup:
     """Padded to the longest, for fits that share a parameter."""
     if len(batches) == 1:
         return batches[0]
@@ -56,12 +56,12 @@ def as_one(batches: Sequence[Batch]) -> Batch:
     sigma = batches[0].sigma
     if sigma is not None and sigma.ndim:
         sigma = padded([b.sigma for b in batches])
-    return Batch(x, padded([b.y for b in batches]), sigma, np.arange(count))
+    return FitGroup(x, padded([b.y for b in batches]), sigma, np.arange(count))
 
 
 def solve_all(
     solve: Callable[..., Result],
-    batches: Sequence[Batch],
+    batches: Sequence[FitGroup],
     checkpoint: Path | None = None,
     **options: Any,
 ) -> Result:
@@ -89,7 +89,7 @@ def solve_all(
     return _merged(results, batches)
 
 
-def _as_one(batches: Sequence[Batch]) -> Batch:
+def _as_one(batches: Sequence[FitGroup]) -> FitGroup:
     """All fits padded to the longest, as they are in a checkpoint of release 0.2.0."""
     shape = sum(len(batch.y) for batch in batches), max(batch.y.shape[1] for batch in batches)
 
@@ -102,7 +102,7 @@ def _as_one(batches: Sequence[Batch]) -> Batch:
     return jax.tree.map(padded, *(batch._replace(places=None) for batch in batches))
 
 
-def locate(fit: int, batches: Sequence[Batch], result: Result) -> tuple[Batch, Result, int]:
+def locate(fit: int, batches: Sequence[FitGroup], result: Result) -> tuple[FitGroup, Result, int]:
     """A fit's batch, that batch's part of the result, and the fit's row in both."""
     batch, places = next((b, b.places) for b in batches if b.places is not None and fit in b.places)
 
@@ -112,7 +112,7 @@ def locate(fit: int, batches: Sequence[Batch], result: Result) -> tuple[Batch, R
     return batch, jax.tree.map(own, result), int(np.searchsorted(places, fit))
 
 
-def _merged(results: Sequence[Result], batches: Sequence[Batch]) -> Result:
+def _merged(results: Sequence[Result], batches: Sequence[FitGroup]) -> Result:
     """The fits of batches that have no result are NaN, with the status INTERRUPTED."""
     places = [batch.places for batch in batches if batch.places is not None]
     count = sum(map(len, places))

@@ -18,7 +18,7 @@ from jswarm.cli.user_code import UserCode
 from jswarm.compat import Settings, read_options
 from jswarm.compat.settings import opened, run_settings
 from jswarm.core import checks
-from jswarm.core.text import is_garbled, read_text
+from jswarm.formats.text import is_garbled, read_text
 from jswarm.problems import PROBLEMS
 
 _DERIVATIVES = ("jac", "hess", "hessp")

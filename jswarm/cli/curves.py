@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jswarm.cli.batches import Batch, by_length
+from jswarm.cli.batches import FitGroup, by_length
 from jswarm.cli.data.cells import MARKS, number
 from jswarm.cli.data.source import Labels, Source, folded, stacked
 from jswarm.cli.roles import Roles
@@ -23,7 +23,7 @@ class Curves(NamedTuple):
         origins: For each x of dates or times, the one from which its seconds count.
     """
 
-    batches: list[Batch]
+    batches: list[FitGroup]
     labels: dict[str, dict[str, np.ndarray]]
     origins: dict[int, str]
 
@@ -48,7 +48,7 @@ def read_curves(source: Source, roles: Roles) -> Curves:
     if group is None:
         labels = {"data": {"y": titles}} if len(y) > 1 else {}
         errors = None if not len(sigma) else sigma[0] if len(sigma) == 1 else sigma
-        return Curves([Batch(x, y[0] if len(y) == 1 else y, errors)], labels, origins)
+        return Curves([FitGroup(x, y[0] if len(y) == 1 else y, errors)], labels, origins)
 
     if any(array.shape != group.shape for array in (*x, y[0], *sigma[:1])):
         raise ValueError(f"{source.name}: group needs arrays that are vectors of one length")
@@ -99,7 +99,7 @@ def _combined(keys: Sequence[Labels]) -> np.ndarray:
     return group
 
 
-def _grouped(group: np.ndarray, x: list, y: np.ndarray, sigma: np.ndarray) -> list[Batch]:
+def _grouped(group: np.ndarray, x: list, y: np.ndarray, sigma: np.ndarray) -> list[FitGroup]:
     """A fit for each group and column of y. NaN pads the shorter ones of a batch."""
     sizes = np.bincount(group)
     order = np.argsort(group, kind="stable").astype(np.int32)
@@ -118,7 +118,7 @@ def _grouped(group: np.ndarray, x: list, y: np.ndarray, sigma: np.ndarray) -> li
         return table.reshape(-1, length)
 
     return [
-        Batch(
+        FitGroup(
             [padded(predictor[None], members) for predictor in x],
             padded(y, members),
             padded(sigma, members) if len(sigma) else None,

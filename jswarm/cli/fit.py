@@ -14,16 +14,17 @@ import numpy as np
 import jswarm
 from jswarm import plot
 from jswarm.cli import output
-from jswarm.cli.batches import Batch, as_one, locate, solve_all
+from jswarm.cli.batches import FitGroup, as_one, locate, solve_all
 from jswarm.cli.config import keywords, method_settings, read_bounds
 from jswarm.cli.curves import Curves, read_curves
 from jswarm.cli.data.reader import read_data
 from jswarm.cli.data.source import Source
-from jswarm.cli.job import Job
+from jswarm.cli.job import Command
 from jswarm.cli.roles import ROLES, Roles, find_roles, some, wanted_columns
 from jswarm.cli.user_code import UserCode
-from jswarm.core import checks, display
+from jswarm.core import checks
 from jswarm.fitting.shared import unwrapped
+from jswarm.formats import display
 from jswarm.plot import canvas
 
 _PASSED_ON = ("absolute_sigma", "loss", "scale", "chunk_size", "intervals")
@@ -31,7 +32,7 @@ _MOST_PRINTED, _MOST_DRAWN = 100, 6
 _POINTS_AT_ONCE = 2**20
 
 
-def fit_job(config: Mapping[str, object], folder: Path) -> Job:
+def fit_job(config: Mapping[str, object], folder: Path) -> Command:
     for key, example in (("model", "model.py:decay"), ("data", "signals.csv")):
         if key not in config:
             raise ValueError(f'{key} is missing; write {key} = "{example}"')
@@ -47,7 +48,7 @@ def fit_job(config: Mapping[str, object], folder: Path) -> Job:
     if unwrapped(bounds)[1]:
         curves = curves._replace(batches=[as_one(curves.batches)])
 
-    def fit(batch: Batch, **flags: Any) -> jswarm.Result:
+    def fit(batch: FitGroup, **flags: Any) -> jswarm.Result:
         given = options | flags
         return jswarm.curve_fit(model, batch.xdata, batch.y, bounds, sigma=batch.sigma, **given)
 
@@ -58,7 +59,7 @@ def fit_job(config: Mapping[str, object], folder: Path) -> Job:
     if curves.origins:
         x = some([_with_origin(source.title(index), index, curves) for index in roles.x])
     axis_names = (x, y if len(roles.y) == 1 else "")
-    return Job(
+    return Command(
         functools.partial(solve_all, fit, curves.batches),
         labels=curves.labels,
         describe=functools.partial(_as_text, heading, names),
@@ -104,7 +105,7 @@ def _with_origin(title: str, index: int, curves: Curves) -> str:
     return f"{title} in seconds since {curves.origins[index]}" if index in curves.origins else title
 
 
-def _points(batch: Batch) -> int:
+def _points(batch: FitGroup) -> int:
     """Those that lack no value. An image may be larger than memory, so it is counted in parts."""
     y = np.atleast_2d(batch.y)
     alike = (batch.y.shape, batch.y.shape[-1:])
@@ -135,7 +136,7 @@ def _as_text(heading: str, names: Sequence[str], result: jswarm.Result) -> str:
 
 def _draw(
     model: Callable,
-    batches: Sequence[Batch],
+    batches: Sequence[FitGroup],
     names: Sequence[str],
     axis_names: tuple[str, str],
     result: jswarm.Result,

@@ -12,7 +12,7 @@ from jswarm.cli import output
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
+class Command:
     """A call of the public API, and how to show its result.
 
     Attributes:

@@ -18,7 +18,7 @@ from jswarm.cli import console, output, reads, saving
 from jswarm.cli.cache import compilation_cache
 from jswarm.cli.config import read_config, solver_for, warm_start_file
 from jswarm.cli.fit import fit_job
-from jswarm.cli.job import Job
+from jswarm.cli.job import Command
 from jswarm.cli.sweep import sweep_job
 from jswarm.compat.keywords import OptionError
 
@@ -127,7 +127,7 @@ def _checked_outputs(arguments: argparse.Namespace) -> dict[str, Path]:
     return outputs
 
 
-def _job(arguments: argparse.Namespace) -> tuple[Job, Path | None]:
+def _job(arguments: argparse.Namespace) -> tuple[Command, Path | None]:
     """What the config and the flags ask for, and the file of its warm start."""
     config, folder = read_config(arguments.config, arguments.command), arguments.config.parent
     # Constants in the user's file then have the run's precision too.
@@ -144,14 +144,14 @@ def _job(arguments: argparse.Namespace) -> tuple[Job, Path | None]:
     if arguments.plot and not config.get("history"):
         solve = functools.partial(solve, history=True)
     sign = -1 if solve.func is jswarm.maximize else 1
-    return Job(
+    return Command(
         solve, sign, describe=output.as_json if arguments.json else output.as_text
     ), warm_start
 
 
 def _deliver(
     result: jswarm.Result,
-    job: Job,
+    job: Command,
     arguments: argparse.Namespace,
     read: Collection[Path],
     goes_on: bool,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jswarm import Result, plot
 from jswarm.cli.data.cells import is_number
-from jswarm.core import files, json_format
+from jswarm.formats import files, json_format
 from jswarm.plot import canvas, reading
 
 if TYPE_CHECKING:

@@ -13,8 +13,9 @@ import numpy as np
 import jswarm
 from jswarm.cli import console
 from jswarm.cli.output import SEPARATORS, write_table
-from jswarm.core import checks, json_format, table
-from jswarm.core.result import stored
+from jswarm.core import checks
+from jswarm.core.result import write_json
+from jswarm.formats import table
 
 _OTHER_FORMATS = frozenset(
     [
@@ -61,7 +62,7 @@ def write(
         first = {f"{kind}.{name}": c for kind, held in labels.items() for name, c in held.items()}
         write_table(first | table.columns(result), path)
     elif path.suffix.lower() == ".json":
-        json_format.write(path, stored(result))
+        write_json(path, result)
     else:
         result.save(path)
 

@@ -18,7 +18,7 @@ from jswarm.cli.data.cells import is_number
 from jswarm.cli.data.reader import KEYS, read_data
 from jswarm.cli.data.source import Source, Wanted, stacked
 from jswarm.cli.integers import guarded, largest_integers
-from jswarm.cli.job import Job
+from jswarm.cli.job import Command
 from jswarm.core import checks
 
 LARGEST_GRID = 10**7
@@ -26,7 +26,7 @@ _MOST_NAMED = 20
 _SETTINGS = ("seed", "target", "max_evals")
 
 
-def sweep_job(solve: functools.partial, config: Mapping[str, object], folder: Path) -> Job:
+def sweep_job(solve: functools.partial, config: Mapping[str, object], folder: Path) -> Command:
     """The sweep of the config's problem, labelled by the grid's value in each of its rows."""
     if solve.func is jswarm.find_feasible:
         raise ValueError('goal = "feasible" cannot be swept; a sweep minimizes or maximizes')
@@ -64,7 +64,7 @@ def sweep_job(solve: functools.partial, config: Mapping[str, object], folder: Pa
     options |= rest | {"in_axes": None, "chunk_size": config.get("chunk_size")}
     fun = _guard_integers(solve.args[0], options, list(parameters), axes | shared | rows)
     call = functools.partial(jswarm.sweep, fun, *solve.args[1:], **options)
-    return Job(call, -1 if options["maximize"] else 1, {"grid": grid}, describe=str)
+    return Command(call, -1 if options["maximize"] else 1, {"grid": grid}, describe=str)
 
 
 def _guard_integers(

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Protocol
 
-from jswarm.core.text import is_garbled, read_text
+from jswarm.formats.text import is_garbled, read_text
 
 # Fortran writes exponents with E, D or Q, and after a decimal point may leave the letter out.
 _FORTRAN_NUMBER = re.compile(
@@ -31,7 +31,7 @@ class OptionError(ValueError):
     """An option, or a file of them, that cannot be read."""
 
 
-class Kind(Protocol):
+class ValueType(Protocol):
     def read(self, text: str) -> Value:
         """The value, or else an `OptionError` that says what it must be."""
 
@@ -125,7 +125,7 @@ class Keyword:
     """
 
     name: str
-    kind: Kind
+    kind: ValueType
     default: Value | Callable[..., Value] | None
     ours: str | None
     aliases: tuple[str, ...] = ()

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jswarm.core.each import Each
-from jswarm.core.labels import is_labelled
+from jswarm.formats.labels import is_labelled
 from jswarm.runtime.tracers import is_traced
 
 

@@ -2,14 +2,15 @@
 
 import dataclasses
 import os
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from jswarm.core import archive, display, json_format, labels, table
-from jswarm.core.seeds import key_seed
 from jswarm.core.status import MESSAGES, Status
+from jswarm.formats import archive, display, json_format, labels, table
+from jswarm.formats.seeds import key_seed
 from jswarm.runtime.tracers import is_traced
 
 
@@ -54,6 +55,8 @@ class Result:
     seed: Any
     history: dict[str, Any] | None
     info: dict[str, Any]
+
+    _codes: ClassVar[type[Status]] = Status  # for the formats, which do not import this package
 
     @property
     def message(self) -> Any:
@@ -113,6 +116,12 @@ def stored(result: Result) -> dict[str, object]:
     return fields | {"status": np.asarray(result.status, np.int32)}
 
 
+def write_json(path: Path, result: Result) -> None:
+    status = table.scalars(result)["status"]
+    message = None if np.ndim(status) else result.message
+    json_format.write(path, stored(result) | {"status": status}, message)
+
+
 def load(path: str | os.PathLike) -> Result:
     """Open a saved `Result`, the JSON of `--out`, or the best result so far in a checkpoint.
 
@@ -124,7 +133,8 @@ def load(path: str | os.PathLike) -> Result:
     """
     file = archive.as_path("path", path)
     if json_format.is_json(file):
-        fields = json_format.read(file, [field.name for field in dataclasses.fields(Result)])
+        names = [field.name for field in dataclasses.fields(Result)]
+        fields = json_format.read(file, names, Status.__members__)
     else:
         content = archive.read(file)
         fields = content["result"]

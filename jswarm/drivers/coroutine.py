@@ -12,7 +12,7 @@ from jswarm.algorithm.coroutine import (
     CoroutineAlgorithm,
     CoroutineRequest,
     Descend,
-    Descent,
+    DescentEnd,
     Detail,
     RequestBuffer,
     Requests,
@@ -108,9 +108,9 @@ class CoroutineRunner:
         self._rows.append(rows)
         return rows
 
-    def _reply(self, rows: np.ndarray) -> np.ndarray | Descent | None:
+    def _reply(self, rows: np.ndarray) -> np.ndarray | DescentEnd | None:
         if isinstance(self._request, Descend):
-            return Descent(rows[0, :-2].copy(), float(rows[0, -2]), int(rows[0, -1]))
+            return DescentEnd(rows[0, :-2].copy(), float(rows[0, -2]), int(rows[0, -1]))
         return None if self._request is None else rows[:, -2].copy()
 
     def _post(self, buffer: RequestBuffer[np.ndarray], at: Slot) -> None:

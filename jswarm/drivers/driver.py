@@ -83,10 +83,10 @@ class Driver:
 
     @functools.cached_property
     def phases(self) -> tuple[Cycle, ...]:
-        opening, *rest = self.algorithm.phases()
+        first, *rest = self.algorithm.phases()
         verify = [(self.verifier.stage(),)] if self.verifier else []
         confirm = [(noise.confirming(self.spec, self._rank),)] if self.spec.noisy else []
-        return (opening, *verify, *rest, *confirm)
+        return (first, *verify, *rest, *confirm)
 
     @functools.cached_property
     def steps(self) -> list[Step]:

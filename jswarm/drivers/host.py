@@ -18,7 +18,7 @@ from jswarm.drivers.stepping import SteppedRunner
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured
 from jswarm.evaluation.record import Evaluation
 from jswarm.runtime.slices import SLICE_SECONDS
-from jswarm.workers.dispatch import Dispatcher, Job
+from jswarm.workers.dispatch import Dispatcher, PendingRows
 
 
 class Batch(NamedTuple):
@@ -41,7 +41,7 @@ class HostRunner(SteppedRunner):
         self.functions = functions
         self._dispatcher = dispatcher
         self._notice = notice
-        self._opened: tuple[Packed, Job] | None = None
+        self._opened: tuple[Packed, PendingRows] | None = None
         super().__init__(driver, problem, resumable)
 
     def advance(self, one_step: bool) -> None:
@@ -61,7 +61,7 @@ class HostRunner(SteppedRunner):
             if one_step or self.phase != phase or time.monotonic() > deadline:
                 return
 
-    def open(self) -> Job | None:
+    def open(self) -> PendingRows | None:
         """The evaluations that the next step needs, or None if it needs none."""
         held, status, batch = self.now
         stage = self.driver.steps[status.next_step]
@@ -77,7 +77,7 @@ class HostRunner(SteppedRunner):
             self.now = Snapshot(held, status, batch)
             self._opened = (
                 held,
-                Job(batch.table, np.asarray(query.mask), batch.done, stage.objective),
+                PendingRows(batch.table, np.asarray(query.mask), batch.done, stage.objective),
             )
         return self._opened[1]
 
@@ -109,7 +109,7 @@ class HostRunner(SteppedRunner):
     def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
         return self._step_programs(problem, run, phases)
 
-    def _found(self, job: Job | None) -> Packed | None:
+    def _found(self, job: PendingRows | None) -> Packed | None:
         if job is None:
             return None
         return packed((job.wanted & job.done, as_measured(job.table, self.driver.spec.dtype)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jswarm.algorithm import sensitivity
 from jswarm.algorithm.steps import Cycle, RunState, Stage, Transition
 from jswarm.core import units
 from jswarm.core.checks import MAX_COUNT
@@ -19,7 +20,6 @@ from jswarm.core.status import Status
 from jswarm.drivers.descents.handing_on import settings_of
 from jswarm.drivers.descents.traced import descend
 from jswarm.drivers.driver import Driver, Step
-from jswarm.evaluation import sensitivity
 from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.devices import spread
 from jswarm.evaluation.lanes import LaneFunctions

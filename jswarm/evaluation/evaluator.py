@@ -31,7 +31,7 @@ _PROVOKING_SECONDS = 20.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Demands:
+class EvaluatorOptions:
     """What the call asks for. `host` and `dtype` are None if they are ours to choose."""
 
     host: bool | None = None
@@ -56,7 +56,9 @@ class Evaluator:
         jax_arrays: Whether the functions need JAX's arrays even in host mode.
     """
 
-    def __init__(self, cases: Sequence[Case], wanted: Demands, untraceable: str | None = None):
+    def __init__(
+        self, cases: Sequence[Case], wanted: EvaluatorOptions, untraceable: str | None = None
+    ):
         self._cases, self._wanted = cases, wanted
         self.traced: TracedEvaluator | None = None
         self.dynamic_args: Data = []

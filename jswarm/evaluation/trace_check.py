@@ -170,7 +170,12 @@ class TraceCheck:
             raise NeedsDoublesError("the function's data or values, which differ in 32 and 64 bits")
 
     def _agree(
-        self, values: "_Compiled", x: np.ndarray, found: np.ndarray, other: np.ndarray, share: float
+        self,
+        values: "_Pointwise",
+        x: np.ndarray,
+        found: np.ndarray,
+        other: np.ndarray,
+        share: float,
     ) -> bool:
         """Whether `other` is as near to `found` as the values a relative step of `share` away."""
         eps = _traits(values.evaluator)[1]
@@ -219,11 +224,11 @@ class TraceCheck:
             return trace_functions(functions, space.layout, dtype, may_clear=False)
 
     @functools.cached_property
-    def _compiled(self) -> "_Compiled":
-        return _Compiled(self._case.space.layout, self._evaluator, self._data)
+    def _compiled(self) -> "_Pointwise":
+        return _Pointwise(self._case.space.layout, self._evaluator, self._data)
 
     @functools.cached_property
-    def _doubles(self) -> "_Compiled | None":
+    def _doubles(self) -> "_Pointwise | None":
         """The compiled functions in float64, unless they work in float32 alone."""
         if self._dtype == _DOUBLE:
             return self._compiled
@@ -231,7 +236,7 @@ class TraceCheck:
         if not self._draws:
             # The types clash if JAX has kept a loop's data in float32.
             with contextlib.suppress(UntraceableError, TraceHandlingError, TypeError):
-                doubles = _Compiled(self._case.space.layout, *self._trace(_DOUBLE))
+                doubles = _Pointwise(self._case.space.layout, *self._trace(_DOUBLE))
                 doubles(self._points(_PROBES)[0])
                 return doubles
         return None
@@ -291,7 +296,7 @@ def _only_index_errors() -> Iterator[None]:
             raise
 
 
-class _Compiled:
+class _Pointwise:
     """An evaluator at single points, which gives the objective and then the constraints."""
 
     def __init__(self, layout: Layout, evaluator: TracedEvaluator, dynamic_args: Data) -> None:

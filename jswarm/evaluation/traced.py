@@ -14,7 +14,7 @@ from jswarm.core import checks
 from jswarm.core.layout import Layout
 from jswarm.evaluation.functions import BadReturnError, Functions, UserFunction
 from jswarm.evaluation.record import Evaluation
-from jswarm.evaluation.traced_function import Batched, Inputs, TracedFunction, with_modes
+from jswarm.evaluation.traced_function import Batched, FunctionData, TracedFunction, with_modes
 from jswarm.runtime.tracers import is_traced
 from jswarm.tracing.caught_errors import tracing_errors
 from jswarm.tracing.derivatives import Modes
@@ -98,7 +98,7 @@ class TracedEvaluator:
         )
         return dataclasses.replace(self, functions=functions)
 
-    def inputs(self, dynamic_args: Data) -> list[Inputs]:
+    def inputs(self, dynamic_args: Data) -> list[FunctionData]:
         """What each function is called with."""
         rest = iter(dynamic_args)
         numbers = list(itertools.islice(rest, self.n_numbers))
@@ -109,7 +109,7 @@ class TracedEvaluator:
 
 
 def _objective(
-    function: TracedFunction, inputs: Inputs, points: Array, order: int, residuals: bool
+    function: TracedFunction, inputs: FunctionData, points: Array, order: int, residuals: bool
 ) -> dict[str, Array | None]:
     modes, found = function.modes, dict[str, Array | None]()
     if order and residuals and modes.residuals:
@@ -135,7 +135,7 @@ def _objective(
 
 
 def _constraint(
-    function: TracedFunction, inputs: Inputs, points: Array, order: int
+    function: TracedFunction, inputs: FunctionData, points: Array, order: int
 ) -> tuple[Array, Array | None]:
     """The (n, k) values and, if wanted and exact, their (n, k, d) derivatives."""
     if not (order and function.modes.first):

@@ -15,7 +15,7 @@ from jswarm.tracing.derivatives import JACOBIAN, Modes, cheapest_first, first_th
 from jswarm.tracing.program import Data, Program, trace
 
 # What a function's programs are called with: the numbers in `args`, and what each one captured.
-Inputs = tuple[Data, dict[str, Data]]
+FunctionData = tuple[Data, dict[str, Data]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +50,11 @@ class TracedFunction:
     def rows(self) -> int:
         return math.prod(self.values.shape)
 
-    def outputs(self, inputs: Inputs, x: Array) -> Array:
+    def outputs(self, inputs: FunctionData, x: Array) -> Array:
         """The flat values, which for a `LeastSquares` are its residuals."""
         return self._run("values", inputs, x).ravel()
 
-    def batch_outputs(self, inputs: Inputs, points: Array) -> Array:
+    def batch_outputs(self, inputs: FunctionData, points: Array) -> Array:
         """The (n, rows) outputs at (d, n) points."""
         if self.batched:
             return self.batched(points.T, inputs[0]).reshape(points.shape[1], self.rows)
@@ -63,13 +63,13 @@ class TracedFunction:
     def objective(self, outputs: Array) -> Array:
         return (outputs**2).sum(axis=-1) if self.sums_squares else outputs[..., 0]
 
-    def with_jacobian(self, mode: str, inputs: Inputs, x: Array) -> tuple[Array, Array]:
+    def with_jacobian(self, mode: str, inputs: FunctionData, x: Array) -> tuple[Array, Array]:
         if mode == "user":
             return self.outputs(inputs, x), self._run("jacobian", inputs, x)
         both = JACOBIAN[mode](lambda x: (self.outputs(inputs, x),) * 2, has_aux=True)
         return both(x)[::-1]
 
-    def with_gradient(self, mode: str, inputs: Inputs, x: Array) -> tuple[Array, Array]:
+    def with_gradient(self, mode: str, inputs: FunctionData, x: Array) -> tuple[Array, Array]:
         if mode == "reverse":
             # A fifth faster than jacrev, whose extra axis hinders XLA.
             return jax.value_and_grad(lambda x: self.objective(self.outputs(inputs, x)))(x)
@@ -81,7 +81,7 @@ class TracedFunction:
             return 2 * (outputs[..., None] * jacobian).sum(axis=-2)
         return jacobian[..., 0, :]
 
-    def hessian_at(self, inputs: Inputs, x: Array) -> Array:
+    def hessian_at(self, inputs: FunctionData, x: Array) -> Array:
         if self.modes.second != "user":
             return JACOBIAN[str(self.modes.second)](self._slope(inputs))(x)
         if self.hessian:
@@ -89,22 +89,22 @@ class TracedFunction:
         units = jnp.eye(len(x), dtype=x.dtype)
         return jax.vmap(functools.partial(self.product_at, inputs, x))(units)
 
-    def product_at(self, inputs: Inputs, x: Array, direction: Array) -> Array:
+    def product_at(self, inputs: FunctionData, x: Array, direction: Array) -> Array:
         if self.modes.second == "user":
             return self._run("product", inputs, x, direction)
         if self.modes.second == "forward":
             return jax.jvp(self._slope(inputs), (x,), (direction,))[1]
         return jax.vjp(self._slope(inputs), x)[1](direction)[0]
 
-    def _slope(self, inputs: Inputs) -> Callable[[Array], Array]:
+    def _slope(self, inputs: FunctionData) -> Callable[[Array], Array]:
         return lambda x: self.with_gradient(str(self.modes.first), inputs, x)[1]
 
-    def _run(self, name: str, inputs: Inputs, *vectors: Array) -> Array:
+    def _run(self, name: str, inputs: FunctionData, *vectors: Array) -> Array:
         numbers, captured = inputs
         return getattr(self, name)(captured[name], *vectors, numbers)
 
 
-def with_modes(function: TracedFunction, order: int, inputs: Inputs) -> TracedFunction:
+def with_modes(function: TracedFunction, order: int, inputs: FunctionData) -> TracedFunction:
     """The function with the ways to get its derivatives up to `order`."""
     types, structure = jax.tree.flatten(jax.tree.map(jax.typeof, inputs))
     modes = _modes(dataclasses.replace(function, batched=None), order, tuple(types), structure)

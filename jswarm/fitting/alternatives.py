@@ -12,7 +12,7 @@ from jswarm.fitting.components import Family
 from jswarm.fitting.misfit import Misfit
 from jswarm.fitting.probes import Probes
 from jswarm.fitting.refits import Found, Ranges, inverse_of
-from jswarm.fitting.twins import Move
+from jswarm.fitting.twins import Symmetry
 
 # Another minimum is about as good within so many variances, which is three standard errors' worth.
 MARGIN = 9.0
@@ -64,7 +64,7 @@ class Symmetries:
     x0: np.ndarray | None
     shared: np.ndarray
     families: list[Family] = dataclasses.field(default_factory=list)
-    moves: list[Move] = dataclasses.field(default_factory=list)
+    moves: list[Symmetry] = dataclasses.field(default_factory=list)
 
     def probed(self, solved: np.ndarray, angles_only: bool = False) -> "Symmetries":
         probes = Probes(self.misfit, solved)

@@ -17,7 +17,7 @@ from jswarm.fitting import shared
 from jswarm.fitting.conclusion import fit_separately
 from jswarm.fitting.data import by_fit, rows_of
 from jswarm.fitting.readings import reading_for
-from jswarm.fitting.task import Fitting, Task, rank_in
+from jswarm.fitting.task import FitProblem, Fitting, rank_in
 from jswarm.methods.local import Local
 from jswarm.runtime.tracers import is_traced, namespace, precision
 
@@ -51,7 +51,9 @@ def fit_arrays(
         datasets.check_values(data, y.shape[:-1], model.loss == "poisson")
         if y.ndim == 1 and batch:
             data = data._replace(y=Each(namespace(y).broadcast_to(y, batch + y.shape)))
-        task = Task(fitting, data, bounds, options, space, batch, rank_in(given, space.layout))
+        task = FitProblem(
+            fitting, data, bounds, options, space, batch, rank_in(given, space.layout)
+        )
         return shared.fit_together(task, common) if common and batch else fit_separately(task)
 
 

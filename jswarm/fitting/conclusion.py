@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jswarm.core import table
 from jswarm.core.result import Result
 from jswarm.core.status import RAN_ITS_COURSE
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import alternatives, intervals, uncertainty
 from jswarm.fitting.alternatives import Candidates, Symmetries, Witness
 from jswarm.fitting.covariance import Errors, Solutions
-from jswarm.fitting.task import Task
+from jswarm.fitting.task import FitProblem
+from jswarm.formats import table
 from jswarm.runtime.tracers import is_traced, namespace
 
 # So many times may the profiles find a better fit, and begin again from there.
 MOST_RESTARTS = 8
 
 
-class Findings(NamedTuple):
+class Diagnostics(NamedTuple):
     """With a row for each fit, which is NaN until something is found."""
 
     other_x: np.ndarray
@@ -28,7 +28,7 @@ class Findings(NamedTuple):
     ends: np.ndarray | None  # (2, fits, d), of the intervals
 
     @classmethod
-    def none(cls, task: Task, x: np.ndarray) -> "Findings":
+    def none(cls, task: FitProblem, x: np.ndarray) -> "Diagnostics":
         ends = np.full((2, *x.shape), np.nan, x.dtype) if task.fitting.level else None
         return cls(np.full_like(x, np.nan), np.full(len(x), np.nan, x.dtype), ends)
 
@@ -36,7 +36,7 @@ class Findings(NamedTuple):
         self.other_x[others.fits], self.other_fun[others.fits] = others.x, others.fun
 
 
-def fit_separately(task: Task) -> Result:
+def fit_separately(task: FitProblem) -> Result:
     layout = task.space.layout
     witness = Witness(layout) if layout.numeric == layout and not task.is_local else None
 
@@ -47,7 +47,7 @@ def fit_separately(task: Task) -> Result:
             if witness and not task.batch:
                 witness(np.zeros(1, int), result.info)
             x, fun = solutions.x.copy(), solutions.fun.copy()
-            solutions, findings = solutions._replace(x=x, fun=fun), Findings.none(task, x)
+            solutions, findings = solutions._replace(x=x, fun=fun), Diagnostics.none(task, x)
             ended = np.isin(np.ravel(result.status), list(RAN_ITS_COURSE)) & np.isfinite(fun)
             if ended.any() and (fitting.level or not task.is_local):
                 fits, nothing = np.flatnonzero(ended), np.zeros(layout.size, bool)
@@ -70,11 +70,11 @@ def fit_separately(task: Task) -> Result:
 
 
 def _settle(
-    task: Task,
+    task: FitProblem,
     symmetries: Symmetries,
     fits: np.ndarray,
     solutions: Solutions,
-    findings: Findings,
+    findings: Diagnostics,
     met: list[Candidates],
 ) -> None:
     """Change these rows of the solutions and the findings in place."""
@@ -102,7 +102,11 @@ def _settle(
 
 
 def report(
-    task: Task, result: Result, solutions: Solutions, errors: Errors, findings: Findings | None
+    task: FitProblem,
+    result: Result,
+    solutions: Solutions,
+    errors: Errors,
+    findings: Diagnostics | None,
 ) -> Result:
     """The result with all that in its `info`, and with the leading axes of ydata."""
     layout, batch, xp = task.space.layout, task.batch, namespace(solutions)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jswarm.core.least_squares import real_parts
-from jswarm.fitting.data import Array, Data
+from jswarm.fitting.data import Array, Observations
 from jswarm.fitting.model import positive, prepared, weighted
 from jswarm.runtime.tracers import namespace
 
@@ -91,7 +91,7 @@ def errors_of(
     scale: Any,
     solutions: Solutions,
     model: Linearized,
-    data: Data,
+    data: Observations,
     joint: Joint | None = None,
 ) -> Errors:
     """`data` has no predictors, and a leading axis of length 1 wherever the fits share it."""
@@ -140,7 +140,7 @@ def _criteria(conventions: Conventions, fun: Any, residuals: Any, dof: Any) -> t
 
 
 def weighted_columns(
-    conventions: Conventions, scale: Any, model: Linearized, data: Data, used: Array
+    conventions: Conventions, scale: Any, model: Linearized, data: Observations, used: Array
 ) -> tuple[Array, Array]:
     """A square root of the information matrix, and the length of the data in its units."""
     xp = namespace(scale, model, data)

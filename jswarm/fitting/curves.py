@@ -14,7 +14,7 @@ from jswarm.evaluation.evaluator import Evaluator
 from jswarm.evaluation.failures import is_caught
 from jswarm.evaluation.functions import OBJECTIVE, BadReturnError, Functions, UserFunction
 from jswarm.evaluation.traced import TracedEvaluator
-from jswarm.fitting.data import Array, Data, rows_of
+from jswarm.fitting.data import Array, Observations, rows_of
 from jswarm.fitting.model import Model, in_precision
 from jswarm.runtime import cpu
 from jswarm.runtime.caches import code_cache
@@ -26,7 +26,7 @@ _NUMBERS_IN_BLOCK, _WIDEST_BLOCK = 2**17, 64
 class HostCurves:
     """A model that runs as Python, one fit at a time."""
 
-    def __init__(self, model: Model, data: Data, evaluator: Evaluator, catch: Any) -> None:
+    def __init__(self, model: Model, data: Observations, evaluator: Evaluator, catch: Any) -> None:
         self._function = _as_function(model, data, evaluator)
         self._model, self._data, self._layout = model, data, evaluator.layout
         self._catch = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
@@ -73,7 +73,7 @@ class TracedCurves:
     inputs: list[Any]
 
     @classmethod
-    def of(cls, model: Model, data: Data, evaluator: Evaluator) -> "TracedCurves":
+    def of(cls, model: Model, data: Observations, evaluator: Evaluator) -> "TracedCurves":
         first = rows_of(data.x, 0)
         part = Functions(_as_function(model, data, evaluator), (), (model, first))
         traced, inputs = evaluator.trace_part(part)
@@ -125,7 +125,7 @@ def _compiled_expansion(traced: TracedEvaluator, own: tuple[bool, ...]) -> Calla
     return cpu.jit_quickly(_expansion(traced, own))
 
 
-def _as_function(model: Model, data: Data, evaluator: Evaluator) -> UserFunction:
+def _as_function(model: Model, data: Observations, evaluator: Evaluator) -> UserFunction:
     n, dtype = data.n, evaluator.dtype
 
     def curve(parameters: object, model: Model, x: object) -> Array:

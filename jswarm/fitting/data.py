@@ -25,7 +25,7 @@ Array = EitherArray
 _LARGEST_WHITENERS = 2**27  # numbers, in all
 
 
-class Data(NamedTuple):
+class Observations(NamedTuple):
     """One fit's data. For several fits, whatever differs is an `Each` with a row for each."""
 
     x: Any  # as the model takes it
@@ -58,7 +58,7 @@ def rows_of(tree: Any, index: object) -> Any:
     return jax.tree.map(lambda leaf: leaf.values[index] if isinstance(leaf, Each) else leaf, tree)
 
 
-def leading_rows(data: Data, rows: Any) -> Data:
+def leading_rows(data: Observations, rows: Any) -> Observations:
     """The data without predictors, and with a leading axis, of length 1 where fits share it."""
 
     def taken(leaf: Any) -> Array:
@@ -155,11 +155,11 @@ def _holds_several(items: list | tuple) -> bool:
     return len(shapes) > 1 or (isinstance(items, tuple) and any(shapes))
 
 
-def assemble(x: object, y: Array, sigma: object) -> Data:
+def assemble(x: object, y: Array, sigma: object) -> Observations:
     """The data, given a reading of the predictors."""
     batch, n = y.shape[:-1], y.shape[-1]
     x, omitted = _without_gaps(x, n)
-    data = Data(x, by_fit("ydata", y, batch), omitted=omitted)
+    data = Observations(x, by_fit("ydata", y, batch), omitted=omitted)
     if sigma is None:
         return data
     sigma = numbers("sigma", sigma.values if isinstance(sigma, Each) else sigma)
@@ -179,7 +179,7 @@ def assemble(x: object, y: Array, sigma: object) -> Data:
     return data._replace(sigma=by_fit("sigma", sigma, batch))
 
 
-def check_values(data: Data, batch: tuple[int, ...], counts: bool) -> None:
+def check_values(data: Observations, batch: tuple[int, ...], counts: bool) -> None:
     """Name values that no fit can take. Among several fits they spoil only their own."""
     if is_traced(rows_of(data, ...)):
         return
@@ -210,7 +210,7 @@ def check_values(data: Data, batch: tuple[int, ...], counts: bool) -> None:
         raise ValueError("every point is NaN or masked in ydata, xdata or sigma")
 
 
-def _whole(data: Data) -> dict[str, Any]:
+def _whole(data: Observations) -> dict[str, Any]:
     return {name: rows_of(getattr(data, name), ...) for name in ("y", "sigma", "omitted")}
 
 
@@ -253,9 +253,9 @@ def _without_gaps(x: Any, n: int) -> tuple[Any, Any]:
     return x, Each(omitted) if any(owners) else omitted[0]
 
 
-def _whitener(covariance: Array, data: Data) -> Each | Array:
+def _whitener(covariance: Array, data: Observations) -> Each | Array:
     """The matrix that makes the errors of the points in use independent, with unit variance."""
-    used = Data(None, **_whole(data)).used()
+    used = Observations(None, **_whole(data)).used()
     xp, n = namespace(covariance, used), len(covariance)
     if xp is np and not np.allclose(covariance, covariance.T, 1e-6, 0, equal_nan=True):
         raise ValueError(f"sigma has the shape {(n, n)} of a covariance matrix, but is asymmetric")

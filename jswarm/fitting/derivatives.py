@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jswarm.core import table
 from jswarm.fitting import data
 from jswarm.fitting.covariance import Linearized, Solutions
 from jswarm.fitting.data import Array
 from jswarm.fitting.model import Model, in_precision
+from jswarm.formats import table
 from jswarm.runtime.tracers import namespace, precision
 
 # The (k, n) curves of k fits, given by their indices, at (k, d) parameters.
@@ -23,7 +23,7 @@ _GOOD_ENOUGH = 100  # times the least error that differences can have
 _LADDER = np.array([1e-1, 1e-2, 1e-3, 1e-4])
 
 
-class _Slopes(NamedTuple):
+class _StepSearch(NamedTuple):
     """The search for k derivatives, each of one fit's curve in one parameter."""
 
     fit: Any
@@ -71,7 +71,7 @@ def _differences(
     if xp is not np:
         x, centre, lower, upper = jax.lax.stop_gradient((x, centre, lower, upper))
     eps, wanted = float(np.finfo(x.dtype).eps), wanted.ravel()
-    slopes = _Slopes(
+    slopes = _StepSearch(
         fit=xp.repeat(xp.arange(m), d),
         moves=xp.tile(xp.eye(d, dtype=bool), (m, 1)),
         lower=lower.flatten(),
@@ -82,7 +82,7 @@ def _differences(
     )
     refined = functools.partial(_refined, curves, x, centre)
 
-    def unsettled(attempt: Any, slopes: _Slopes) -> Array:
+    def unsettled(attempt: Any, slopes: _StepSearch) -> Array:
         enough = _GOOD_ENOUGH * eps ** (2 / 3)
         enough = xp.where(attempt < _ADAPTED_STEPS, enough, max(enough, 1e-6))
         return (slopes.error > enough) & (attempt < _ADAPTED_STEPS + len(_LADDER))
@@ -90,7 +90,7 @@ def _differences(
     if xp is np:
         attempt = 0
         while (rows := unsettled(attempt, slopes)).any():
-            better = refined(attempt, _Slopes(*(part[rows] for part in slopes)))
+            better = refined(attempt, _StepSearch(*(part[rows] for part in slopes)))
             for part, values in zip(slopes, better, strict=True):
                 part[rows] = values
             attempt += 1
@@ -108,7 +108,9 @@ def _scale(x: Any, lower: Any, upper: Any) -> Any:
     return xp.where(x == 0, xp.minimum(upper - lower, 1), abs(x))
 
 
-def _refined(curves: Curves, points: Any, centre: Any, attempt: Any, slopes: _Slopes) -> _Slopes:
+def _refined(
+    curves: Curves, points: Any, centre: Any, attempt: Any, slopes: _StepSearch
+) -> _StepSearch:
     """The slope of a parabola through three points, and a spacing that suits the function better.
 
     Neither the size of x nor its bounds tell how fast the function bends. The second difference
@@ -147,7 +149,7 @@ def _refined(curves: Curves, points: Any, centre: Any, attempt: Any, slopes: _Sl
     edge = central & (xp.isfinite(above) != xp.isfinite(below))
     lower = xp.where(edge & xp.isfinite(above), x, lower)
     upper = xp.where(edge & xp.isfinite(below), x, upper)
-    return _Slopes(fit, moves, lower, upper, step * xp.where(unseen, 1e6, factor), best, error)
+    return _StepSearch(fit, moves, lower, upper, step * xp.where(unseen, 1e6, factor), best, error)
 
 
 def curve_and_error(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jswarm.assembly.arguments import keywords
-from jswarm.core import checks, labels
+from jswarm.core import checks
 from jswarm.core.least_squares import LOSSES
 from jswarm.core.result import Result
 from jswarm.fitting import frames, quantities
@@ -14,6 +14,7 @@ from jswarm.fitting.arrays import fit_arrays
 from jswarm.fitting.covariance import Conventions
 from jswarm.fitting.model import Model
 from jswarm.fitting.task import Fitting
+from jswarm.formats import labels
 from jswarm.methods.auto import Auto
 from jswarm.methods.local import Local
 from jswarm.runtime.tracers import resolve_dtype

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jswarm.core.each import Each
-from jswarm.core.labels import storable
 from jswarm.fitting.data import is_pandas, numbers
 from jswarm.fitting.quantities import sigma_in, unit_of
+from jswarm.formats.labels import storable
 
 
 def as_arrays(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any, np.ndarray | None]:

@@ -10,14 +10,15 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from jswarm.algorithm import random
-from jswarm.core import checks, table
+from jswarm.core import checks
 from jswarm.core.each import Each
-from jswarm.core.labels import is_labelled, is_lazy
 from jswarm.core.result import Result
-from jswarm.core.seeds import key_seed
 from jswarm.fitting.arrays import fit_arrays
 from jswarm.fitting.shared import unwrapped
 from jswarm.fitting.task import Fitting
+from jswarm.formats import table
+from jswarm.formats.labels import is_labelled, is_lazy
+from jswarm.formats.seeds import key_seed
 
 
 def fit_labelled(

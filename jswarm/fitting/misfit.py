@@ -13,7 +13,7 @@ from jswarm.core.least_squares import LeastSquares, real_parts
 from jswarm.fitting import refits
 from jswarm.fitting.covariance import Conventions, Solutions
 from jswarm.fitting.curves import HostCurves, TracedCurves
-from jswarm.fitting.data import Data, leading_rows
+from jswarm.fitting.data import Observations, leading_rows
 from jswarm.fitting.model import positive, prepared, root_deviance_slope, weighted
 from jswarm.fitting.refits import Found, Ranges
 
@@ -24,7 +24,7 @@ LANES_AT_ONCE = 2**13
 @dataclasses.dataclass(frozen=True)
 class Misfit:
     curves: HostCurves | TracedCurves
-    data: Data
+    data: Observations
     conventions: Conventions
     scale: float
     bounds: Ranges  # with a row for each fit

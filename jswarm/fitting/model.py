@@ -12,7 +12,7 @@ from jswarm.core import checks
 from jswarm.core.layout import Layout
 from jswarm.core.least_squares import LeastSquares
 from jswarm.evaluation.functions import BadReturnError
-from jswarm.fitting.data import Array, Data
+from jswarm.fitting.data import Array, Observations
 from jswarm.runtime.tracers import namespace
 
 
@@ -74,14 +74,14 @@ def shapes(x: object) -> object:
     return jax.tree.map(lambda leaf: getattr(leaf, "shape", ()), x)
 
 
-def residuals(parameters: object, model: Model, data: Data) -> Array:
+def residuals(parameters: object, model: Model, data: Observations) -> Array:
     """The weighted residuals, which are 0 at points left out, and NaN if the fit cannot be made."""
     data, used = prepared(data, _dtype_of(parameters))
     with np.errstate(all="ignore"):
         return residuals_of(model(data.x, parameters, len(used)), data, used, model.loss)
 
 
-class Counts(LeastSquares):
+class PoissonDeviance(LeastSquares):
     """The Poisson deviance, which hides a model's structure as a robust loss does."""
 
     @property
@@ -89,12 +89,12 @@ class Counts(LeastSquares):
         return _differences
 
 
-def _differences(parameters: object, model: Model, data: Data) -> Array:
+def _differences(parameters: object, model: Model, data: Observations) -> Array:
     data, used = prepared(data, _dtype_of(parameters))
     return residuals_of(model(data.x, parameters, len(used)), data, used, "linear")
 
 
-def residuals_of(curve: Array, data: Data, used: Array, loss: str) -> Array:
+def residuals_of(curve: Array, data: Observations, used: Array, loss: str) -> Array:
     xp = namespace(curve, data)
     if loss == "linear" and data.whitener is None:
         # Fits that share a curve then differ by plain arithmetic, which XLA sums ten times faster
@@ -107,7 +107,7 @@ def residuals_of(curve: Array, data: Data, used: Array, loss: str) -> Array:
     return weighted(difference, data, used)
 
 
-def residual_jacobian(parameters: object, model: Model, data: Data) -> Array:
+def residual_jacobian(parameters: object, model: Model, data: Observations) -> Array:
     """The derivatives of `residuals`, from the user's derivatives of the model."""
     data, used = prepared(data, _dtype_of(parameters))
     with np.errstate(all="ignore"):
@@ -118,7 +118,7 @@ def residual_jacobian(parameters: object, model: Model, data: Data) -> Array:
         return weighted(namespace(columns, data).where(used[None], columns, 0), data, used).T
 
 
-def prepared(data: Data, dtype: np.dtype) -> tuple[Data, Array]:
+def prepared(data: Observations, dtype: np.dtype) -> tuple[Observations, Array]:
     """The data in the run's precision with harmless values where unused, and the points used."""
     used, xp = data.used(), namespace(data)
     data = in_precision(data, dtype)
@@ -139,7 +139,7 @@ def in_precision(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def weighted(values: Array, data: Data, used: Array) -> Array:
+def weighted(values: Array, data: Observations, used: Array) -> Array:
     """Values in units of the errors, along their last axis. Axes of fits lead those of both."""
     xp = namespace(values, data)
     if data.whitener is not None:
@@ -149,7 +149,7 @@ def weighted(values: Array, data: Data, used: Array) -> Array:
     return values * _weights(data, used).reshape(*used.shape[:-1], *between, -1)
 
 
-def _weights(data: Data, used: Array) -> Array:
+def _weights(data: Observations, used: Array) -> Array:
     xp = namespace(data)
     sigma = xp.ones((1,) * used.ndim, data.y.real.dtype) if data.sigma is None else data.sigma
     return xp.where((sigma > 0) & used.any(axis=-1, keepdims=True), 1 / sigma, np.nan)

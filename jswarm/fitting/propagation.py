@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jswarm.core import checks, labels, table
+from jswarm.core import checks
 from jswarm.core.result import Result
 from jswarm.fitting.derivatives import differenced_columns
+from jswarm.formats import labels, table
 from jswarm.runtime.tracers import namespace, precision
 
 _NUMBERS_AT_ONCE = 2**22

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jswarm.core import checks
-from jswarm.core.labels import is_labelled
+from jswarm.formats.labels import is_labelled
 
 _PACKAGES = ("astropy.", "pint", "unyt.")
 

@@ -8,12 +8,12 @@ import numpy as np
 from jswarm.evaluation.objective import Slopes
 from jswarm.local.lock_step.interface import Goal
 from jswarm.local.lock_step.marquardt import Marquardt
-from jswarm.methods.auto.descents.box import Box, Logarithms
+from jswarm.methods.auto.descents.box import LaneBox, Logarithms
 from jswarm.runtime import batches
 
 # From k lanes and their (k, d) points to the (k, d + 1, d + 1) Gram matrices of the derivatives and
 # the residuals there.
-Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]
+ResidualFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 MOST_STEPS = 200
 
@@ -29,11 +29,11 @@ class Ranges(NamedTuple):
             lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper)
         )
 
-    def box(self) -> Box:
+    def box(self) -> LaneBox:
         mask, low, high = self.logarithms[:, None] & (self.lower.T > 0), self.lower.T, self.upper.T
         lower, upper = (np.where(mask, np.log(side), side) for side in (low, high))
         period = np.where(low < high, self.period[:, None], 0).astype(low.dtype)
-        return Box(lower, upper, period, Logarithms(mask, low, high))
+        return LaneBox(lower, upper, period, Logarithms(mask, low, high))
 
     def turned(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
         """The points with each angle in the turn within its bounds that is nearest to `near`."""
@@ -52,7 +52,9 @@ class Found(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def descend(measure: Measure, x: np.ndarray, ranges: Ranges, steps: int = MOST_STEPS) -> Found:
+def descend(
+    measure: ResidualFunction, x: np.ndarray, ranges: Ranges, steps: int = MOST_STEPS
+) -> Found:
     """The best point of a descent from each row of `x`."""
     (count, d), stepper, box = x.shape, Marquardt(), ranges.box()
     x = np.clip(x, ranges.lower, ranges.upper).astype(x.dtype)

@@ -20,12 +20,12 @@ from jswarm.core.result import Result
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting import alternatives, conclusion, twins, uncertainty
 from jswarm.fitting.alternatives import Candidates, Symmetries, Witness
-from jswarm.fitting.conclusion import Findings
+from jswarm.fitting.conclusion import Diagnostics
 from jswarm.fitting.curves import TracedCurves
 from jswarm.fitting.data import leading_rows, rows_of
 from jswarm.fitting.joint import Minimum, Together
 from jswarm.fitting.probes import Probes
-from jswarm.fitting.task import Task, refuse
+from jswarm.fitting.task import FitProblem, refuse
 from jswarm.methods.auto.descents import design
 from jswarm.runtime.tracers import is_staging, is_traced
 
@@ -38,10 +38,10 @@ _FINALISTS, _FINAL_MARGIN = 3, 30
 _MOST_TURNS = 6
 _ROWS_AT_ONCE = 2**10
 
-Path = tuple[Any, ...]
+KeyPath = tuple[Any, ...]
 
 
-def unwrapped(bounds: Any, path: Path = ()) -> tuple[Any, list[Path]]:
+def unwrapped(bounds: Any, path: KeyPath = ()) -> tuple[Any, list[KeyPath]]:
     """The bounds with each `Shared` replaced by its range, and the keys that lead to those."""
     if isinstance(bounds, Shared):
         if not path:
@@ -57,7 +57,7 @@ def unwrapped(bounds: Any, path: Path = ()) -> tuple[Any, list[Path]]:
     return plain if isinstance(bounds, Mapping) else list(plain.values()), paths
 
 
-def _pinned(bounds: Any, path: Path, x: Any) -> Any:
+def _pinned(bounds: Any, path: KeyPath, x: Any) -> Any:
     """The bounds with the parameter at this path held at its value in x."""
     if path:
         changed = dict(bounds) if isinstance(bounds, Mapping) else list(bounds)
@@ -68,14 +68,14 @@ def _pinned(bounds: Any, path: Path, x: Any) -> Any:
     return type(bounds)(x, x) if isinstance(bounds, Log | Box) else (x, x)
 
 
-class _Outcome(NamedTuple):
+class _JointFit(NamedTuple):
     together: Together
     minimum: Minimum
     result: Result  # of the last search
     met: list[Candidates]
 
 
-def fit_together(task: Task, paths: list[Path]) -> Result:
+def fit_together(task: FitProblem, paths: list[KeyPath]) -> Result:
     refuse(task.options, ("checkpoint", "max_evals", "target"), "Shared, which searches repeatedly")
     if is_staging() or is_traced(rows_of((task.data, task.bounds, task.options), ...)):
         raise TypeError(
@@ -89,15 +89,15 @@ def fit_together(task: Task, paths: list[Path]) -> Result:
         )
     try:
         with np.errstate(all="ignore"):
-            return _Fit(task, paths).result()
+            return _SharedFit(task, paths).result()
     except BaseException as error:
         # That of one search among several is no fit of the user's problem.
         vars(error).pop("result", None)
         raise
 
 
-class _Fit:
-    def __init__(self, task: Task, paths: list[Path]) -> None:
+class _SharedFit:
+    def __init__(self, task: FitProblem, paths: list[KeyPath]) -> None:
         self._task, self._paths, layout = task, paths, task.space.layout
         places = layout.unflatten(np.arange(layout.size))
         self._shared, self._count = np.zeros(layout.size, bool), len(task.data.y.values)
@@ -145,7 +145,7 @@ class _Fit:
         return np.concatenate(found)[np.argsort(np.concatenate(signals), kind="stable")]
 
     def _searched(
-        self, task: Task, fits: np.ndarray, witness: Witness | None = None
+        self, task: FitProblem, fits: np.ndarray, witness: Witness | None = None
     ) -> tuple[Result, np.ndarray, np.ndarray, Symmetries | None]:
         """A search of these fits, and its flat x and values. The first also probes the model."""
 
@@ -209,7 +209,7 @@ class _Fit:
                 kept.append(each)
         return [each.x[0] for each in kept[:_FINALISTS]]
 
-    def _completed(self, point: np.ndarray) -> _Outcome | None:
+    def _completed(self, point: np.ndarray) -> _JointFit | None:
         """The minimum of all the data sets, from the shared values of this point."""
         task, layout, outcome = self._task, self._task.space.layout, None
         for _ in range(1 if task.is_local else _MOST_TURNS):
@@ -233,7 +233,7 @@ class _Fit:
             if symmetries is None or not len(fits := np.flatnonzero(np.isfinite(fun))):
                 break
             together = Together(symmetries.misfit, fits, self._shared)
-            outcome = _Outcome(together, together.descended(x[fits][None])[0], result, [])
+            outcome = _JointFit(together, together.descended(x[fits][None])[0], result, [])
             point = outcome.minimum.x[0]
         return outcome
 
@@ -272,7 +272,7 @@ class _Fit:
         distinct = (m for m in others if self._differences(together, minima[chosen], m).any())
         return chosen, next(distinct, None)
 
-    def _concluded(self, outcomes: list[_Outcome]) -> Result:
+    def _concluded(self, outcomes: list[_JointFit]) -> Result:
         assert self._symmetries is not None
         task, together, ends = self._task, outcomes[0].together, None
         fits, misfit, level = together.fits, together.misfit, task.fitting.level
@@ -291,7 +291,7 @@ class _Fit:
         result = dataclasses.replace(outcomes[chosen].result, **self._spent)
         x, fun = (part.copy() for part in task.flat(result))
         x[fits], fun[fits] = best.x, best.fun
-        solutions, findings = misfit.solutions(x, fun), Findings.none(task, x)
+        solutions, findings = misfit.solutions(x, fun), Diagnostics.none(task, x)
         findings.note(others if other is None else Candidates(fits, other.x, other.fun))
         if findings.ends is not None and ends is not None:
             findings.ends[:, fits] = ends

@@ -22,9 +22,9 @@ from jswarm.evaluation.evaluator import Evaluator
 from jswarm.fitting.alternatives import Symmetries, Witness
 from jswarm.fitting.covariance import Conventions, Solutions
 from jswarm.fitting.curves import HostCurves, TracedCurves
-from jswarm.fitting.data import Data, rows_of
+from jswarm.fitting.data import Observations, rows_of
 from jswarm.fitting.misfit import Misfit
-from jswarm.fitting.model import Counts, Model, residual_jacobian, residuals
+from jswarm.fitting.model import Model, PoissonDeviance, residual_jacobian, residuals
 from jswarm.fitting.refits import Ranges
 from jswarm.methods.local import Local
 from jswarm.runtime.tracers import namespace
@@ -41,11 +41,11 @@ class Fitting(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Task:
+class FitProblem:
     """Every `Each` in it has one axis for all the fits, and `batch` is their shape."""
 
     fitting: Fitting
-    data: Data
+    data: Observations
     bounds: Any
     options: dict[str, Any]
     space: Space  # of the first fit
@@ -56,7 +56,7 @@ class Task:
     def is_local(self) -> bool:
         return isinstance(self.options.get("method"), Local)
 
-    def some(self, fits: np.ndarray) -> "Task":
+    def some(self, fits: np.ndarray) -> "FitProblem":
         def rows(leaf: Any) -> Any:
             return Each(leaf.values[fits]) if isinstance(leaf, Each) else leaf
 
@@ -64,11 +64,13 @@ class Task:
         if dataclasses.is_dataclass(method := options.get("method")):
             fields = {name: rows(value) for name, value in vars(method).items()}
             options["method"] = dataclasses.replace(method, **fields)  # type: ignore[type-var]
-        return Task(self.fitting, data, bounds, options, self.space, (len(fits),), self.rank)
+        return FitProblem(self.fitting, data, bounds, options, self.space, (len(fits),), self.rank)
 
     def search(self, finish: Finish, witness: Witness | None = None) -> Result:
         model = self.fitting.model
-        kind, loss = (Counts, "linear") if model.loss == "poisson" else (LeastSquares, model.loss)
+        kind, loss = (
+            (PoissonDeviance, "linear") if model.loss == "poisson" else (LeastSquares, model.loss)
+        )
         objective = kind(residuals, loss=loss, scale=self.fitting.scale)
         options: dict = dict(self.options, args=(model, self.data), dtype=self.fitting.dtype)
         if model.jac is not None:

@@ -21,7 +21,7 @@ _MOST_ALIASES = 16  # in a range that is taken for a frequency's
 _NUMBERS_AT_ONCE = 2**20
 
 
-class Move(NamedTuple):
+class Symmetry(NamedTuple):
     """The map from x to sign * x[source] + offset."""
 
     source: np.ndarray
@@ -29,7 +29,7 @@ class Move(NamedTuple):
     offset: np.ndarray
 
     @classmethod
-    def of(cls, d: int, *changes: tuple[int, int, float, float]) -> "Move":
+    def of(cls, d: int, *changes: tuple[int, int, float, float]) -> "Symmetry":
         """From a target, its source, a sign and an offset for each parameter that changes."""
         move = cls(np.arange(d), np.ones(d), np.zeros(d))
         for target, *change in changes:
@@ -45,7 +45,7 @@ class Move(NamedTuple):
         return (self.sign * x[..., self.source] + self.offset).astype(x.dtype)
 
 
-def moves_of(probes: Probes, families: list[Family]) -> list[Move]:
+def moves_of(probes: Probes, families: list[Family]) -> list[Symmetry]:
     rooms = ((move, _room(probes, move)) for move in _candidates(probes, families))
     possible = list(itertools.islice((pair for pair in rooms if pair[1] is not None), _MOST_MOVES))
     at_once = max(_NUMBERS_AT_ONCE // (len(probes.lower) * probes.misfit.data.n), 1)
@@ -61,7 +61,7 @@ def moves_of(probes: Probes, families: list[Family]) -> list[Move]:
 
 
 def starts_from(
-    misfit: Misfit, move: Move, fits: np.ndarray, x: np.ndarray
+    misfit: Misfit, move: Symmetry, fits: np.ndarray, x: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows whose moved points lie within their bounds, and those points.
 
@@ -75,7 +75,7 @@ def starts_from(
         yield rows, moved[rows]
 
 
-def _candidates(probes: Probes, families: list[Family]) -> Iterator[Move]:
+def _candidates(probes: Probes, families: list[Family]) -> Iterator[Symmetry]:
     lower, upper, period = probes.lower, probes.upper, probes.misfit.bounds.period
     d, varied = len(lower), (lower < upper) & ~probes.misfit.discrete
     plain = np.flatnonzero(varied & (period == 0)).tolist()
@@ -84,14 +84,16 @@ def _candidates(probes: Probes, families: list[Family]) -> Iterator[Move]:
     labelled = {i for family in families for i in family.members.flat}
     pairs = list(itertools.combinations([i for i in plain if i not in labelled], 2))
     unlike = {(i, j) for i, j in pairs if (lower[i], upper[i]) != (lower[j], upper[j])}
-    yield from (Move.of(d, (i, i, -1, 0)) for i in signed)
-    yield from (Move.of(d, (i, j, 1, 0), (j, i, 1, 0)) for i, j in pairs if (i, j) not in unlike)
+    yield from (Symmetry.of(d, (i, i, -1, 0)) for i in signed)
+    yield from (
+        Symmetry.of(d, (i, j, 1, 0), (j, i, 1, 0)) for i, j in pairs if (i, j) not in unlike
+    )
     for i, j in itertools.product(signed, np.flatnonzero(period).tolist()):
-        yield Move.of(d, (i, i, -1, 0), (j, j, 1, period[j] / 2))
+        yield Symmetry.of(d, (i, i, -1, 0), (j, j, 1, period[j] / 2))
     for rate, i in itertools.product(_sampling_rates(probes), plain):
         if upper[i] <= _MOST_ALIASES * rate:
-            yield from (Move.of(d, (i, i, -1, rate)), Move.of(d, (i, i, 1, -rate)))
-    yield from (Move.of(d, (i, j, 1, 0), (j, i, 1, 0)) for i, j in sorted(unlike))
+            yield from (Symmetry.of(d, (i, i, -1, rate)), Symmetry.of(d, (i, i, 1, -rate)))
+    yield from (Symmetry.of(d, (i, j, 1, 0), (j, i, 1, 0)) for i, j in sorted(unlike))
 
 
 def _sampling_rates(probes: Probes) -> list[float]:
@@ -104,7 +106,7 @@ def _sampling_rates(probes: Probes) -> list[float]:
     return []
 
 
-def _room(probes: Probes, move: Move) -> tuple[np.ndarray, np.ndarray] | None:
+def _room(probes: Probes, move: Symmetry) -> tuple[np.ndarray, np.ndarray] | None:
     """The box of the points that the move keeps within the bounds, if there are any."""
     ends = (np.stack([probes.lower, probes.upper]) - move.offset) * move.sign
     lower = np.maximum(probes.lower, ends.min(axis=0)[move.source])

@@ -10,7 +10,7 @@ import numpy as np
 from jswarm.fitting import derivatives
 from jswarm.fitting.covariance import Conventions, Errors, Joint, Linearized, Solutions, errors_of
 from jswarm.fitting.curves import HostCurves, TracedCurves
-from jswarm.fitting.data import Array, Data, leading_rows
+from jswarm.fitting.data import Array, Observations, leading_rows
 from jswarm.runtime.caches import code_cache
 from jswarm.runtime.tracers import is_traced, namespace
 
@@ -23,7 +23,7 @@ def errors(
     scale: float,
     curves: HostCurves | TracedCurves,
     solutions: Solutions,
-    data: Data,
+    data: Observations,
     joint: Joint | None = None,
 ) -> Errors:
     """For solutions with a row for each fit, of which there is at least one."""
@@ -55,7 +55,7 @@ def _of_chunk(
     scale: Any,
     curves: Any,
     solutions: Solutions,
-    data: Data,
+    data: Observations,
     fits: Any,
     joint: Joint | None = None,
 ) -> Errors:
@@ -64,7 +64,7 @@ def _of_chunk(
 
 
 @np.errstate(all="ignore")
-def linearized(curves: Any, solutions: Solutions, data: Data, fits: Any) -> Linearized:
+def linearized(curves: Any, solutions: Solutions, data: Observations, fits: Any) -> Linearized:
     """The model at the solutions of these fits, whose `leading_rows` the data are."""
     xp, used = namespace(solutions), data.used()
     solved = xp.isfinite(solutions.fun)

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jswarm.core import checks, labels
+from jswarm.core import checks
 from jswarm.core.result import Result
 from jswarm.fitting import data, frames
 from jswarm.fitting.derivatives import curve_and_error
 from jswarm.fitting.readings import readings
+from jswarm.formats import labels
 from jswarm.plot import canvas, reading
 
 if TYPE_CHECKING:
@@ -162,7 +163,7 @@ def _one_fit(
     observed: data.Array,
     place: tuple[int, ...],
     estimate: list[object],
-) -> tuple[data.Data, np.ndarray, np.ndarray]:
+) -> tuple[data.Observations, np.ndarray, np.ndarray]:
     """A fit's own data, read as `curve_fit` reads them, and the curve and its error there."""
     row = np.ravel_multi_index(place, observed.shape[:-1]) if place else ...
     failures = []

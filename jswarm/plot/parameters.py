@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jswarm.core import checks, table
+from jswarm.core import checks
 from jswarm.core.each import Each
 from jswarm.core.result import Result
+from jswarm.formats import table
 from jswarm.plot import canvas, reading
 
 if TYPE_CHECKING:

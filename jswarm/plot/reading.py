@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 
-from jswarm.core import table
 from jswarm.core.box import Box, parse_bounds
 from jswarm.core.layout import Layout
 from jswarm.core.result import Result
+from jswarm.formats import table
 from jswarm.plot import canvas
 from jswarm.runtime.tracers import is_traced
 

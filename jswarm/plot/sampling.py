@@ -18,7 +18,7 @@ from jswarm.methods.auto import Auto
 from jswarm.runtime.tracers import precision
 from jswarm.sweeps.rows import refuse_each
 from jswarm.tracing.program import Data
-from jswarm.workers.dispatch import Job, dispatcher_for
+from jswarm.workers.dispatch import PendingRows, dispatcher_for
 
 _OPTIONS = (
     *("args", "constraints", "integrality", "dtype", "host", "vectorized", "batch_size"),
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
     constraints: np.ndarray  # (m, rows, columns)
 
 
-class Sampler:
+class Landscape:
     """A problem as `minimize` reads it. `like` is a point, against which scalar bounds spread."""
 
     def __init__(
@@ -113,7 +113,9 @@ class Sampler:
 
     def _hosted(self, problem: Hosted, points: np.ndarray) -> np.ndarray:
         table = problem.functions.table(points.reshape(-1, points.shape[-1]), 0)
-        job = Job(table, np.ones(len(table.fun), bool), np.zeros(len(table.fun), bool), True)
+        job = PendingRows(
+            table, np.ones(len(table.fun), bool), np.zeros(len(table.fun), bool), True
+        )
         with dispatcher_for(problem.functions, self._arguments.workers) as dispatcher:
             dispatcher.finish(job)
         if self._notice:

@@ -10,7 +10,7 @@ from jswarm.core.layout import Layout
 from jswarm.core.result import Result
 from jswarm.plot import canvas, reading
 from jswarm.plot.plane import PARTICLES, plane_of, window_around
-from jswarm.plot.sampling import Grid, Sampler
+from jswarm.plot.sampling import Grid, Landscape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +59,7 @@ def landscape(
     """
     canvas.matplotlib("axes")  # before any costly evaluation
     best = None if result is None else reading.one_run(result).x
-    sampler = Sampler(fun, bounds, best if at is None else at, options)
+    sampler = Landscape(fun, bounds, best if at is None else at, options)
     layout, lower, upper = sampler.layout, sampler.lower, sampler.upper
     plane = plane_of(layout, variables, lower < upper)
     for index, name in zip(plane.indices, plane.names, strict=True):

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 
 from jswarm.core import checks, units
-from jswarm.core.archive import Content
 from jswarm.core.result import Result, stored
 from jswarm.core.status import Status
 from jswarm.drivers.descents.runner import Chain
 from jswarm.drivers.host import Batch
 from jswarm.drivers.runner import Runner, Snapshot
 from jswarm.evaluation.record import Evaluation
+from jswarm.formats.archive import Content
 from jswarm.storage import descents, restart, schema
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.storage.description import Description, first_difference

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Literal, Self
 
-from jswarm.core import archive, checks
-from jswarm.core.archive import Content
+from jswarm.core import checks
 from jswarm.core.problem import ProblemSpec
+from jswarm.formats import archive
+from jswarm.formats.archive import Content
 from jswarm.runtime.tracers import x64_is_on
 from jswarm.storage import probes, schema
 from jswarm.storage.description import Description, first_difference

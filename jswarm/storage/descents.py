@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core.archive import Content
 from jswarm.drivers.descents.runner import DescentRunner
 from jswarm.evaluation.objective import Slopes
 from jswarm.evaluation.record import Evaluation
+from jswarm.formats.archive import Content
 from jswarm.local.lock_step.interface import Linear
 from jswarm.storage import schema
 from jswarm.storage.description import Description
-from jswarm.workers.dispatch import Job
+from jswarm.workers.dispatch import PendingRows
 
 
 def stored(runner: DescentRunner) -> Content:
@@ -46,7 +46,7 @@ def restore(runner: DescentRunner, saved: Content, description: Description) -> 
     if runner.journal:
         runner.journal.entries = [(points, Slopes(*found)) for points, *found in now["journal"]]
         if batch := now["batch"]:
-            runner.journal.job = Job(
+            runner.journal.job = PendingRows(
                 Evaluation(**batch["table"]), batch["done"], batch["done"], True
             )
     return True

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jswarm.algorithm.method import Method
-from jswarm.core.archive import Content
 from jswarm.core.each import Each
 from jswarm.core.layout import Layout
 from jswarm.core.problem import ProblemData
 from jswarm.drivers.driver import Driver
+from jswarm.formats.archive import Content
 from jswarm.storage.digest import as_array
 
 _LIMITS, _HAS_TOL = "constraint limits", "tolerances given"

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax
 
-from jswarm.core.archive import Content
 from jswarm.core.each import Each
+from jswarm.formats.archive import Content
 from jswarm.runtime.tracers import x64_is_on
 from jswarm.storage.digest import Digest, as_array, digest
 

@@ -10,11 +10,12 @@ from jswarm.algorithm.history import History
 from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.stats import RunStats
 from jswarm.algorithm.steps import RunState
-from jswarm.core import archive, units
-from jswarm.core.archive import Content
+from jswarm.core import units
 from jswarm.core.result import Result
 from jswarm.core.status import Status
 from jswarm.drivers.runner import Runner
+from jswarm.formats import archive
+from jswarm.formats.archive import Content
 from jswarm.storage import schema
 from jswarm.storage.upgrades import Arrays
 

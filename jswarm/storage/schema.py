@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jswarm.algorithm.steps import RunState
-from jswarm.core.archive import Content
+from jswarm.formats.archive import Content
 from jswarm.storage import upgrades
 from jswarm.storage.upgrades import Arrays
 

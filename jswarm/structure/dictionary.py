@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jswarm.methods.auto.descents import design
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.runtime import placement
 from jswarm.runtime.blocks import power_of_two
 from jswarm.structure import terms
@@ -50,7 +50,7 @@ class Dictionary(NamedTuple):
         return sum(atoms.curves.nbytes for atoms in self.atoms)
 
 
-def points_in(box: Box, anchor: np.ndarray, count: int, turn: int = _SMALL_TURN) -> np.ndarray:
+def points_in(box: LaneBox, anchor: np.ndarray, count: int, turn: int = _SMALL_TURN) -> np.ndarray:
     """(d, count) in the search's units, for a box with one column."""
     d, dtype = len(anchor), anchor.dtype
     places = design.shares(d, count, 1, dtype).places
@@ -65,7 +65,7 @@ def points_in(box: Box, anchor: np.ndarray, count: int, turn: int = _SMALL_TURN)
 
 
 def build(
-    linearize: Linearize, box: Box, anchor: np.ndarray, most_curves: float
+    linearize: Linearize, box: LaneBox, anchor: np.ndarray, most_curves: float
 ) -> Dictionary | None:
     """For a box with one column, or None if the model shows nothing to use."""
 
@@ -171,7 +171,7 @@ def _pairs(found: Terms, points: np.ndarray, curves: list[np.ndarray]) -> tuple[
     return partners, [pair for pair in pairs if are_unlike(*pair)][:_MOST_EXCHANGES]
 
 
-def _design(box: Box, anchor: np.ndarray, found: Terms, count: int, turn: int) -> np.ndarray:
+def _design(box: LaneBox, anchor: np.ndarray, found: Terms, count: int, turn: int) -> np.ndarray:
     """Each component's parameters take the sequence's first coordinates, the most even."""
     points = points_in(box, anchor, count, turn)
     for component in (each for each in found.components if len(each.own)):
@@ -209,7 +209,7 @@ def _path(places: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _warped(
-    box: Box,
+    box: LaneBox,
     j: int,
     values: np.ndarray,
     places: np.ndarray,
@@ -233,7 +233,7 @@ def _warped(
     return np.where(np.arange(count) % 7 == 0, values, even)
 
 
-def _periods(residuals: Linearize, box: Box, base: np.ndarray) -> np.ndarray:
+def _periods(residuals: Linearize, box: LaneBox, base: np.ndarray) -> np.ndarray:
     points = design.seam_points(box, base[:, None])[..., 0]
     found = residuals(points)
     mixture = np.random.RandomState(0).standard_normal(found.shape[1])

@@ -11,7 +11,7 @@ from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.lanes import Compiled
 from jswarm.evaluation.objective import Objective
 from jswarm.local.lock_step.interface import Linear
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.starts import Order
 from jswarm.methods.auto.descents.state import Role, Settings, State
 from jswarm.runtime import batches
@@ -19,7 +19,7 @@ from jswarm.runtime.batches import Batch
 from jswarm.structure import placing
 from jswarm.structure.dictionary import Dictionary
 from jswarm.structure.placing import Placing
-from jswarm.structure.sharing import NUMBERS_AT_ONCE, Dictionaries, Shared
+from jswarm.structure.sharing import NUMBERS_AT_ONCE, Dictionaries, NeutralCache
 
 _MOST_PARAMETERS, _MOST_OPERATIONS = 200, 4e9  # the latter for a whole dictionary
 # A component's first move takes it to a curve that holds at most this share of its present one. A
@@ -32,8 +32,8 @@ _HALVINGS = 5  # of the part of a dictionary that later lanes choose among
 
 
 def guide_for(
-    settings: Settings, objective: Objective, slots: int, shared: Shared | None = None
-) -> "Guide | None":
+    settings: Settings, objective: Objective, slots: int, shared: NeutralCache | None = None
+) -> "ComponentGuide | None":
     if settings.local or not (settings.fits and isinstance(objective, Compiled)):
         return None
     spec, functions = settings.spec, objective.functions
@@ -42,10 +42,10 @@ def guide_for(
         return None
     if spec.size > _MOST_PARAMETERS or most_curves < 64:
         return None
-    return Guide(Dictionaries(objective, slots, most_curves, shared), np.arange(slots))
+    return ComponentGuide(Dictionaries(objective, slots, most_curves, shared), np.arange(slots))
 
 
-class Guide:
+class ComponentGuide:
     def __init__(self, dictionaries: Dictionaries, slots: np.ndarray) -> None:
         self.dictionaries, self._slots = dictionaries, slots
 
@@ -77,7 +77,7 @@ class Guide:
             # A linear parameter is solved for, whatever its order of magnitude.
             mask, low, high = box.logarithms
             lower, upper = np.where(linear, low, box.lower), np.where(linear, high, box.upper)
-            box = Box(lower, upper, period, box.logarithms._replace(mask=mask & ~linear))
+            box = LaneBox(lower, upper, period, box.logarithms._replace(mask=mask & ~linear))
         posed = posed._replace(
             box=box._replace(period=period),
             starts=starts,

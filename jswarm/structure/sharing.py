@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jswarm.evaluation.lanes import Compiled
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.runtime import batches, turns
 from jswarm.structure import dictionary, terms
 from jswarm.structure.dictionary import MOST_POINTS, Dictionary
@@ -25,14 +25,14 @@ _MOST_BYTES = 2**27  # of the dictionaries that a chunk's problems do not share
 class Neutral(NamedTuple):
     """The dictionary of a row of ones in some box, and how a problem shows that it may share it."""
 
-    box: Box
+    box: LaneBox
     anchor: np.ndarray
     found: Dictionary | None
     tests: np.ndarray  # (d, 2) points, of which the first is the dictionary's reference
     derivatives: np.ndarray  # (2, d, r), there
 
 
-class Shared:
+class NeutralCache:
     """The neutral dictionaries of a sweep, which its threads build once."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Dictionaries:
     """
 
     def __init__(
-        self, objective: Compiled, slots: int, most_curves: float, shared: Shared | None
+        self, objective: Compiled, slots: int, most_curves: float, shared: NeutralCache | None
     ) -> None:
         self.objective, self._most_curves, self._shared = objective, most_curves, shared
         self._held: list[Dictionary | None] = [None] * (_MOST_SHARED + slots)
@@ -79,7 +79,9 @@ class Dictionaries:
         matrix = self.objective.select(slots).linearized(x)[..., found.kept]
         return terms.terms_of(np.require(matrix, requirements="W"), x, found.terms.linear)
 
-    def attach(self, slots: np.ndarray, box: Box, anchor: np.ndarray, wanted: np.ndarray) -> None:
+    def attach(
+        self, slots: np.ndarray, box: LaneBox, anchor: np.ndarray, wanted: np.ndarray
+    ) -> None:
         """Give each new problem a dictionary, if its model allows one."""
         self._numbers[slots], self.weights[slots] = -1, 1
         left = np.flatnonzero(wanted)
@@ -103,7 +105,7 @@ class Dictionaries:
             if found:
                 self.origins[slot] = self.terms_at(found, slot, found.reference[:, None])[:, -1]
 
-    def _neutral(self, number: int, box: Box, anchor: np.ndarray) -> Neutral:
+    def _neutral(self, number: int, box: LaneBox, anchor: np.ndarray) -> Neutral:
         """The one with this number, which is built in this box if there is none yet."""
         assert self._shared is not None
         with turns.waiting(), self._shared.lock:
@@ -118,7 +120,7 @@ class Dictionaries:
                 self._shared.known.append(Neutral(box, anchor, found, tests, derivatives))
             return self._shared.known[number]
 
-    def _share(self, number: int, neutral: Neutral, slots: np.ndarray, box: Box) -> None:
+    def _share(self, number: int, neutral: Neutral, slots: np.ndarray, box: LaneBox) -> None:
         """Give the dictionary to those of these problems whose derivatives allow it."""
         found, tests, (low, high) = neutral.found, neutral.tests, box.user_bounds
         x = np.clip(tests[:, None], low[..., None], high[..., None])
@@ -152,7 +154,7 @@ def _kept(found: Dictionary | None) -> np.ndarray | slice:
     return found.kept if found else slice(MOST_POINTS)
 
 
-def _has_box_of(neutral: Neutral, box: Box, anchor: np.ndarray) -> np.ndarray:
+def _has_box_of(neutral: Neutral, box: LaneBox, anchor: np.ndarray) -> np.ndarray:
     """The bounds of a linear parameter do not matter, as long as it is free."""
     same = (box.lower == neutral.box.lower) & (box.upper == neutral.box.upper)
     linear = neutral.found.terms.linear[:, None] if neutral.found else False

@@ -23,7 +23,7 @@ class Component(NamedTuple):
     own: np.ndarray  # those parameters
 
 
-class Phase(NamedTuple):
+class PhaseParameter(NamedTuple):
     """A parameter that turns one term as a sinusoid. The two are solved for together."""
 
     place: int
@@ -36,7 +36,7 @@ class Terms(NamedTuple):
     components: list[Component]
     common: np.ndarray  # (d,), the other free parameters, which no one component owns
     constant: np.ndarray  # (d,), the linear parameters whose columns never change
-    phases: list[Phase]
+    phases: list[PhaseParameter]
 
 
 def terms_of(matrix: np.ndarray, x: np.ndarray, linear: np.ndarray) -> np.ndarray:
@@ -78,7 +78,9 @@ def find(linearize: Linearize, pilot: np.ndarray, matrix: np.ndarray, widths: np
         return widths[j] > 0.99 * turn and not changes(moved[:, j, i], turned, 1e3 * size[:, j, i])
 
     single = np.argwhere(depends[:, :d] & (depends.sum(axis=1) == 1)[:, None]).tolist()
-    phases = {i: Phase(j, i, turn) for j, i in single for turn in _TURNS if turns(j, i, turn)}
+    phases = {
+        i: PhaseParameter(j, i, turn) for j, i in single for turn in _TURNS if turns(j, i, turn)
+    }
     components, taken = _components(depends), [phase.place for phase in phases.values()]
     owned = np.isin(np.arange(d), [index for each in components for index in each.own])
     for place, (its_terms, own) in enumerate(components):

@@ -8,13 +8,13 @@ import numpy as np
 
 from jswarm.assembly.arguments import Arguments
 from jswarm.core import checks, units
-from jswarm.core.archive import Content
 from jswarm.core.each import Each
 from jswarm.core.layout import Layout
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.space import into_box
 from jswarm.drivers.driver import Driver
 from jswarm.evaluation.constraints import parse_constraints
+from jswarm.formats.archive import Content
 from jswarm.storage.checkpoint_file import CheckpointFile
 from jswarm.storage.description import describe
 from jswarm.storage.inputs import Inputs

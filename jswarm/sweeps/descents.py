@@ -22,7 +22,7 @@ from jswarm.methods.auto.descents import search
 from jswarm.methods.auto.descents.state import Settings, State
 from jswarm.runtime import batches, blocks, cpu, placement, turns
 from jswarm.structure.guide import guide_for
-from jswarm.structure.sharing import Shared
+from jswarm.structure.sharing import NeutralCache
 from jswarm.sweeps.problems import Problems
 from jswarm.sweeps.scheduler import Caps, Sweep, Waiting, run_chunks
 
@@ -70,7 +70,7 @@ class DescentSweep:
         pairs = zip(sweep.problems.swept.swept, sweep.problems.rows, strict=True)
         self.rows = {place - first: rows for place, rows in pairs if place >= first}
         self.functions = sweep.loop.lane_functions(tuple(self.rows), alone=False)
-        self.size, self.shared, self.turn = 0, Shared(), threading.Lock()
+        self.size, self.shared, self.turn = 0, NeutralCache(), threading.Lock()
 
     @staticmethod
     def waiting(sweep: Sweep) -> np.ndarray:

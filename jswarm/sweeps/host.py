@@ -25,7 +25,7 @@ from jswarm.storage.probes import Measure
 from jswarm.sweeps import checkpoint, coroutines, rows
 from jswarm.sweeps.results import ResultBuffer, Witness, watching
 from jswarm.workers.dispatch import Dispatcher, dispatcher_on
-from jswarm.workers.pools import Pool, pool_for
+from jswarm.workers.pools import WorkerPool, pool_for
 
 # A problem in a descent may want one point at a time, and has none out while it takes a step.
 _PROBLEMS_PER_WORKER = 2
@@ -74,7 +74,7 @@ def run_on_host(
 
 def _solve_all(
     begin: Callable[[int], tuple[HostRunner, Dispatcher]],
-    pool: Pool | None,
+    pool: WorkerPool | None,
     buffer: ResultBuffer,
     brief: bool,
     tick: Callable[[], None],

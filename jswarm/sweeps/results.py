@@ -9,12 +9,12 @@ from types import EllipsisType
 import jax
 import numpy as np
 
-from jswarm.core import archive
-from jswarm.core.archive import Content
 from jswarm.core.result import Result, concrete, stored
 from jswarm.core.status import Status
 from jswarm.drivers.progress import REFRESH_SECONDS, new_bar
 from jswarm.drivers.supervisor import rescue
+from jswarm.formats import archive
+from jswarm.formats.archive import Content
 from jswarm.storage.checkpoint_file import CheckpointFile
 
 # It is shown the whole `info` of some problems as they end, of which a sweep keeps only a part.

@@ -40,7 +40,7 @@ class _Value:
     array: Any = None
 
 
-class _Step(NamedTuple):
+class _Operation(NamedTuple):
     equation: JaxprEqn
     inputs: list[_Value]
     outputs: list[_Value]
@@ -125,7 +125,7 @@ def with_columns(function: Callable[[Array], Array], x: Array) -> tuple[Array, A
     return values, jnp.stack(list(map(column, units)))
 
 
-def _reached(steps: list[_Step], known: dict[_Value, Any]) -> Iterator[_Step]:
+def _reached(steps: list[_Operation], known: dict[_Value, Any]) -> Iterator[_Operation]:
     """The steps of a linear function that its `known` input reaches. Selections are made here."""
     for step in steps:
         equation, inputs, outputs = step
@@ -153,9 +153,9 @@ def _is_large(kind: Any) -> bool:
 
 
 @handling_a_trace()
-def _flattened(program: Any, arguments: Sequence[Any]) -> tuple[list[_Step], list[_Value]]:
+def _flattened(program: Any, arguments: Sequence[Any]) -> tuple[list[_Operation], list[_Value]]:
     """The steps that a traced program needs, with those of its inner `jit`s, and its results."""
-    steps: list[_Step] = []
+    steps: list[_Operation] = []
 
     def walk(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
         constants = [_Value(jax.typeof(constant), constant) for constant in program.consts]
@@ -172,7 +172,7 @@ def _flattened(program: Any, arguments: Sequence[Any]) -> tuple[list[_Step], lis
                 outputs = walk(equation.params["jaxpr"], operands)
             else:
                 outputs = [_Value(variable.aval) for variable in equation.outvars]
-                steps.append(_Step(equation, operands, outputs))
+                steps.append(_Operation(equation, operands, outputs))
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, program.outvars))
 

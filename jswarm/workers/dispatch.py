@@ -12,11 +12,11 @@ import numpy as np
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured, put_rows
 from jswarm.runtime.slices import SLICE_SECONDS
 from jswarm.runtime.tracers import x64_is_on
-from jswarm.workers.pools import Pool, pool_for
-from jswarm.workers.tasks import Parcel, Task
+from jswarm.workers.pools import WorkerPool, pool_for
+from jswarm.workers.tasks import Payload, Task
 
 
-class Job(NamedTuple):
+class PendingRows(NamedTuple):
     """The rows of a table to evaluate."""
 
     table: Table
@@ -43,7 +43,7 @@ class Dispatcher:
     def bytes_held(self) -> int:
         return 0
 
-    def work(self, job: Job, deadline: float) -> None:
+    def work(self, job: PendingRows, deadline: float) -> None:
         """Evaluate waiting rows, and return once none is left or soon after `deadline`."""
         fill = self._functions.filler(job.table, job.objective)
         for rows in self._shares(job, 1) if self._functions.vectorized else job.waiting().tolist():
@@ -52,21 +52,21 @@ class Dispatcher:
             if time.monotonic() > deadline:
                 return
 
-    def finish(self, job: Job) -> None:
+    def finish(self, job: PendingRows) -> None:
         while len(job.waiting()):
             self.work(job, time.monotonic() + SLICE_SECONDS)
 
     def measure(self, x: np.ndarray, objective: bool) -> Table:
         """The values at one point. Those that a `Solver` is told are None."""
         table, functions = self._functions.table(x[None], 0), self._functions.functions
-        self.finish(Job(table, np.ones(1, bool), np.zeros(1, bool), objective))
+        self.finish(PendingRows(table, np.ones(1, bool), np.zeros(1, bool), objective))
         table = as_measured(table, self._functions.spec.dtype)
         if functions.objective and functions.objective.fun is None:
             table = table.replace(fun=None)
         told = any(constraint.fun is None for constraint in functions.constraints)
         return table.replace(constraints=None) if told else table
 
-    def _shares(self, job: Job, count: int) -> list[np.ndarray]:
+    def _shares(self, job: PendingRows, count: int) -> list[np.ndarray]:
         """One point a task, so that slow ones balance out; or a batch a worker, if vectorized."""
         waiting = job.waiting()
         parts = len(waiting)
@@ -80,25 +80,25 @@ class Dispatcher:
 class _Pooled(Dispatcher):
     """Has a pool evaluate. Unless it `waits`, it is for its owner to call the pool's `deliver`."""
 
-    def __init__(self, functions: HostEvaluator, pool: Pool, waits: bool) -> None:
+    def __init__(self, functions: HostEvaluator, pool: WorkerPool, waits: bool) -> None:
         super().__init__(functions)
         self._pool, self._waits = pool, waits
-        self._parcel = Parcel(functions, x64_is_on())
+        self._payload = Payload(functions, x64_is_on())
         if pool.isolates:
-            self._parcel.__reduce__()  # so that what cannot be sent fails here, by name
+            self._payload.__reduce__()  # so that what cannot be sent fails here, by name
 
     @property
     def bytes_held(self) -> int:
-        return self._parcel.size
+        return self._payload.size
 
-    def work(self, job: Job, deadline: float) -> None:
+    def work(self, job: PendingRows, deadline: float) -> None:
         def accept(rows: np.ndarray, filled: Table) -> None:
             job.accept(rows, filled)
             self.pending -= 1
 
         for rows in () if self.pending else self._shares(job, self._pool.size):
             self.pending += 1
-            task = Task(self._parcel, job.table.rows(rows), job.objective)
+            task = Task(self._payload, job.table.rows(rows), job.objective)
             self._pool.submit(task, functools.partial(accept, rows))
         while self._waits and self.pending:
             self._pool.deliver(deadline - time.monotonic())
@@ -106,7 +106,9 @@ class _Pooled(Dispatcher):
                 return
 
 
-def dispatcher_on(pool: Pool | None, functions: HostEvaluator, waits: bool = True) -> Dispatcher:
+def dispatcher_on(
+    pool: WorkerPool | None, functions: HostEvaluator, waits: bool = True
+) -> Dispatcher:
     return Dispatcher(functions) if pool is None else _Pooled(functions, pool, waits)
 
 

@@ -17,7 +17,7 @@ from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.runtime.caches import code_cache
 from jswarm.runtime.tracers import precision
 from jswarm.tracing.program import Data
-from jswarm.workers.dispatch import Dispatcher, Job
+from jswarm.workers.dispatch import Dispatcher, PendingRows
 
 # So many points still share the CPU's vector instructions.
 _GROUP = 4
@@ -32,7 +32,7 @@ class GroupDispatcher(Dispatcher):
         with precision(evaluator.dtype):
             self._dynamic_args = jax.device_put(dynamic_args)
 
-    def work(self, job: Job, deadline: float) -> None:
+    def work(self, job: PendingRows, deadline: float) -> None:
         table, waiting = job.table, job.waiting()
         size = 1 if self._evaluator.calls_back or len(table.fun) == 1 else _GROUP
         first = (table.gradient, table.jacobian, table.residual_jacobian)

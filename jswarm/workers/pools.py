@@ -32,7 +32,7 @@ def check_workers(workers: object) -> None:
         checks.count("workers", workers, 1)
 
 
-class Pool:
+class WorkerPool:
     """Takes tasks, and hands back their tables on the thread that calls `deliver`.
 
     Attributes:
@@ -125,12 +125,12 @@ class Pool:
 
 
 @contextlib.contextmanager
-def pool_for(workers: object, time_limit: float | None) -> Iterator[Pool | None]:
+def pool_for(workers: object, time_limit: float | None) -> Iterator[WorkerPool | None]:
     """The pool for `workers=`, or None if this thread is to evaluate."""
     if time_limit is None and (workers is None or _is_count(workers, 1)):
         yield None
         return
-    with contextlib.closing(Pool(workers, isolates=time_limit is not None)) as pool:
+    with contextlib.closing(WorkerPool(workers, isolates=time_limit is not None)) as pool:
         yield pool
     if pool.replaced:
         checks.warn(

@@ -24,7 +24,7 @@ _RESIDENT_BYTES, _MOST_RESIDENT = 2**28, 1024
 _LINGER_SECONDS = 10.0
 
 
-class Parcel:
+class Payload:
     """The functions in a form that any pickler can send, closures and lambdas included."""
 
     def __init__(self, functions: HostEvaluator, x64: bool, name: str | None = None) -> None:
@@ -66,16 +66,16 @@ def _unpacked(packed: bytes) -> Any:
         return pickle.loads(packed)
 
 
-# The parcels that this process has received, the latest last.
-_resident: collections.OrderedDict[str, Parcel] = collections.OrderedDict()
+# The payloads that this process has received, the latest last.
+_resident: collections.OrderedDict[str, Payload] = collections.OrderedDict()
 _resident_guard = threading.Lock()
 
 
-def _unpack(packed: bytes, x64: bool, name: str) -> Parcel:
+def _unpack(packed: bytes, x64: bool, name: str) -> Payload:
     with _resident_guard:
         if name not in _resident:
-            parcel = _resident[name] = Parcel(_unpacked(packed), x64, name)
-            parcel.packed, parcel.size = packed, len(packed)
+            payload = _resident[name] = Payload(_unpacked(packed), x64, name)
+            payload.packed, payload.size = packed, len(packed)
         _resident.move_to_end(name)
         while len(_resident) > _MOST_RESIDENT or (
             len(_resident) > 1 and sum(each.size for each in _resident.values()) > _RESIDENT_BYTES
@@ -84,7 +84,7 @@ def _unpack(packed: bytes, x64: bool, name: str) -> Parcel:
         return _resident[name]
 
 
-def _receive(parcel: Parcel) -> None:
+def _receive(payload: Payload) -> None:
     """Unpickling the argument has made it resident."""
 
 
@@ -167,17 +167,17 @@ def _unowned() -> Processes:
 class Task(NamedTuple):
     """Rows to evaluate: wherever the task runs, or else in one of `processes`."""
 
-    parcel: Parcel
+    payload: Payload
     table: Table
     objective: bool
     processes: Processes | None = None
 
 
 def perform(task: Task) -> Table:
-    parcel, table, objective, processes = task
+    payload, table, objective, processes = task
     if processes is None:
-        return parcel.fill(table, objective)
-    functions = parcel.functions
+        return payload.fill(table, objective)
+    functions = payload.functions
     with processes.borrowed() as process:
         try:
             return _fill_in(process, task)
@@ -201,15 +201,15 @@ def perform(task: Task) -> Table:
 
 def _fill_in(process: WorkerProcess, task: Task) -> Table:
     """Loading the functions is apart from the call, and has no time limit."""
-    parcel, table, objective, _ = task
-    limit = parcel.functions.time_limit
+    payload, table, objective, _ = task
+    limit = payload.functions.time_limit
     while True:
         if process.has_served:
-            filled = process.call(_fill_resident, parcel.name, table, objective, limit=limit)
+            filled = process.call(_fill_resident, payload.name, table, objective, limit=limit)
             if filled is not None:
                 return filled
         try:
-            process.call(_receive, parcel)
+            process.call(_receive, payload)
         except WorkerLostError as lost:
             raise RuntimeError(
                 f"a worker process died ({_cause(lost.code)}) while it loaded the functions"

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jswarm.algorithm import random
-from jswarm.core.seeds import key_seed
+from jswarm.formats.seeds import key_seed
 
 SEEDS, STEPS, SIZE = 64, 64, 64
 

@@ -5,8 +5,8 @@ import pytest
 
 import jswarm
 from jswarm import Status
-from jswarm.core import archive
 from jswarm.drivers.coroutine import CoroutineRunner
+from jswarm.formats import archive
 from tests.support import BOX, METHODS, Logged, assert_identical, ripples
 
 

@@ -9,7 +9,7 @@ from jswarm.core.space import parse_space
 from jswarm.core.status import Status
 from jswarm.methods.mcs import MCS
 from jswarm.methods.mcs.domain import Domain
-from jswarm.methods.mcs.objective import Objective
+from jswarm.methods.mcs.objective import CachedObjective
 
 
 def coroutine_for(bounds, x0=None, target=-np.inf, dtype=np.float64, seed=0, **options):
@@ -53,7 +53,7 @@ def solve(fun, bounds, max_evals=10_000, target=-np.inf, **options):
 
 
 def objective_on(bounds):
-    return Objective(Domain(*np.array(bounds, float).T, np.float64, 2.0**256))
+    return CachedObjective(Domain(*np.array(bounds, float).T, np.float64, 2.0**256))
 
 
 def answer(part, fun):

@@ -6,11 +6,11 @@ from scipy import optimize
 
 from jswarm.methods.mcs import box_qp, boxes, line_search
 from jswarm.methods.mcs.basket import Basket
-from jswarm.methods.mcs.boxes import Box, Side
+from jswarm.methods.mcs.boxes import Side, SubBox
 from jswarm.methods.mcs.domain import GOLDEN, subint
 from jswarm.methods.mcs.line import along_axis
 from jswarm.methods.mcs.local_search import local_search
-from jswarm.methods.mcs.model import Model
+from jswarm.methods.mcs.model import QuadraticModel
 from jswarm.methods.mcs.objective import Point
 from jswarm.problems import PROBLEMS
 from tests.mcs.driving import answer, objective_on
@@ -37,7 +37,7 @@ def test_subint(x, y, expected):
 
 
 def test_a_list_split_gives_the_better_value_more_room_and_the_lower_level():
-    root = Box((Side(1.0, 1.0, 0),), 1.0, 1)
+    root = SubBox((Side(1.0, 1.0, 0),), 1.0, 1)
     children = boxes.cut_by_list(root, 0, [0, 1, 2], [5, 1, 3], objective_on([(0, 3)]).domain)
     found = [(box.sides[0].base, box.sides[0].opposite, box.fun, box.level) for box in children]
     left, right = 1 - GOLDEN, 1 + GOLDEN
@@ -50,7 +50,7 @@ def test_the_expected_gain_is_exact_for_a_separable_quadratic():
         return 2 * (a - 0.2) ** 2 + (b - 0.9) ** 2
 
     domain, places = objective_on([(-1, 1)] * 2).domain, [-1.0, 0.0, 1.0]
-    box = Box((Side(0.0, 0.0, 0),) * 2, fun(0, 0), 1)
+    box = SubBox((Side(0.0, 0.0, 0),) * 2, fun(0, 0), 1)
     box = boxes.cut_by_list(box, 0, places, [fun(a, 0) for a in places], domain)[2]
     box = boxes.cut_by_list(box, 1, places, [fun(0, b) for b in places], domain)[3]
     box = boxes.cut_at(box, 0, 0.25, fun(0.25, 1), domain)[1]
@@ -90,7 +90,7 @@ def test_a_failure_turns_the_line_search_round():
 def test_both_searches_recover_a_quadratic(kind, n):
     fun, hessian, centre = quadratic(n, n)
     objective, start = objective_on([(-4, 5)] * n), point(fun, *np.linspace(1, 2, n))
-    model = Model(objective, start)
+    model = QuadraticModel(objective, start)
     answer(model.triple_search(True) if kind == "triple" else model.coordinate_search(), fun)
     assert model.centre.fun < start.fun
     np.testing.assert_allclose(model.hessian, hessian, atol=2e-3 if kind == "triple" else 1e-8)
@@ -102,7 +102,7 @@ def test_both_searches_recover_a_quadratic(kind, n):
 def test_a_diagonal_search_keeps_the_mixed_derivatives():
     fun, hessian, _ = quadratic(0, 4)
     objective = objective_on([(-4, 5)] * 4)
-    model = Model(objective, point(fun, 1, 2, 1, 2))
+    model = QuadraticModel(objective, point(fun, 1, 2, 1, 2))
     model.hessian[:] = 7
     answer(model.triple_search(False), fun)
     np.testing.assert_allclose(model.hessian, np.where(np.eye(4), hessian, 7), atol=2e-3)

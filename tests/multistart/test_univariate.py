@@ -10,7 +10,7 @@ import pytest
 import jswarm
 from jswarm import Multistart, Status
 from jswarm.methods.multistart import gaps
-from jswarm.methods.multistart.gaps import Gap, Point
+from jswarm.methods.multistart.gaps import Gap, Knot
 from jswarm.methods.multistart.univariate import LineSettings, Univariate, begin
 from tests.support import Logged
 
@@ -95,7 +95,7 @@ def test_the_bound_lies_below_any_function_with_that_constant():
     rng = np.random.default_rng(1)
     left = rng.uniform(0, 6, 500)
     right = left + rng.uniform(0.1, 8, 500)
-    ends = (Point(x, np.sin(x), np.cos(x), 0 * x) for x in (left, right))
+    ends = (Knot(x, np.sin(x), np.cos(x), 0 * x) for x in (left, right))
     support = jax.jit(gaps.support)(Gap(*ends, 0, 0, 0), 1.0)
     least = np.sin(np.linspace(left, right, 2001)).min(axis=0)
     inside = least < np.minimum(np.sin(left), np.sin(right)) - 1e-6
@@ -147,7 +147,7 @@ def by_the_table(univariate, rate, reliability, lipschitz):
     )
     while line.course.ending == Status.RUNNING:
         trials.append(float(line.course.trial))
-        found = Point(*np.array([*sample(trials[-1], rate), 0]))
+        found = Knot(*np.array([*sample(trials[-1], rate), 0]))
         line = compiled(univariate)(jax.device_get(line), settings, found, jnp.inf)
     return trials, line.course.ending
 

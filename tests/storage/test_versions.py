@@ -8,7 +8,7 @@ import pytest
 
 import jswarm
 from jswarm import Status
-from jswarm.core import archive
+from jswarm.formats import archive
 from jswarm.storage import upgrades
 from tests.storage import released_fits as fits
 from tests.storage import schemas

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from jswarm.cli.data.source import Source
-from jswarm.core import files
+from jswarm.formats import files
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, RuntimeError, ValueError)
 

@@ -12,7 +12,7 @@ from jswarm.cli.data.lines import Lines, span
 from jswarm.cli.data.rows import Rows
 from jswarm.cli.data.source import Dialect
 from jswarm.cli.data.syntax import COMMENT, MARK, SHEET
-from jswarm.cli.data.table import Table
+from jswarm.cli.data.table import DataTable
 from jswarm.core import checks
 
 _BY_NAMES = 'set header = ["name", ...] to name every column'
@@ -20,7 +20,7 @@ _BY_NAMES = 'set header = ["name", ...] to name every column'
 
 def assemble(
     name: str, lines: Lines, chosen: Candidate, rivals: Sequence[Candidate], dialect: Dialect
-) -> Table:
+) -> DataTable:
     block, header = chosen.block, _header(name, lines, chosen, dialect)
     names = [cells.as_text(cell) for cell in header.names] if header else []
     numeric = [i for i, kind in enumerate(block.kinds) if kind in VALUES]
@@ -53,7 +53,7 @@ def assemble(
     if not any(rival.first > last for rival in rivals):
         _warn_of_margin(name, extent, last + 1, lines.last)
     names += [""] * (held.width - len(names))
-    return Table(name, names, held, dialect, block.syntax.separator, needed)
+    return DataTable(name, names, held, dialect, block.syntax.separator, needed)
 
 
 def _header(name: str, lines: Lines, chosen: Candidate, dialect: Dialect) -> Header | None:

@@ -10,9 +10,9 @@ from jswarm.cli.data.layout import choose
 from jswarm.cli.data.lines import PAGE, Lines
 from jswarm.cli.data.source import LARGEST_TABLE, TOO_LARGE, Dialect
 from jswarm.cli.data.syntax import syntaxes
-from jswarm.cli.data.table import Table
+from jswarm.cli.data.table import DataTable
 from jswarm.core import checks
-from jswarm.core.text import decoded, is_garbled, normalized
+from jswarm.formats.text import decoded, is_garbled, normalized
 
 _EXCEL_HINT = re.compile(r'\ufeff?"?sep=(.)"?(?=[\r\n])', re.IGNORECASE)
 _LINE_END = re.compile(r"\r\n?|\n")
@@ -20,7 +20,7 @@ _QUOTED = re.compile(r'(?<![^\r\n,;\t|\ufeff]) ?"(?:[^"]++|"")*+"(?= *(?:[\r\n,;
 _JOINED = re.compile(f"^[^\n{NEWLINE}]*+{NEWLINE}.*", re.MULTILINE)
 
 
-def read_delimited(path: Path, dialect: Dialect) -> Table:
+def read_delimited(path: Path, dialect: Dialect) -> DataTable:
     if path.stat().st_size > LARGEST_TABLE:
         raise ValueError(f"{path} is too large: {TOO_LARGE}")
     lines, hinted = _lines(path)

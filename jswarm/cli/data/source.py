@@ -11,7 +11,7 @@ import numpy as np
 
 from jswarm.cli.data.cells import WORD, as_text
 from jswarm.cli.data.lines import Ranges
-from jswarm.core.text import plain
+from jswarm.formats.text import plain
 
 LARGEST_TABLE = 2**28  # bytes of text
 TOO_LARGE = (

@@ -22,7 +22,7 @@ _DAY_AND_MONTH = re.compile(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.?")
 _BY_DECIMAL = 'set decimal = "." or decimal = ","'
 
 
-class Table(Source):
+class DataTable(Source):
     """`needed` are the columns that the command wants as numbers."""
 
     def __init__(

@@ -19,15 +19,15 @@ from jswarm.cli.data.layout import choose
 from jswarm.cli.data.lines import PAGE, Lines
 from jswarm.cli.data.source import LARGEST_TABLE, TOO_LARGE, Dialect, folded
 from jswarm.cli.data.syntax import SHEET
-from jswarm.cli.data.table import Table
+from jswarm.cli.data.table import DataTable
 from jswarm.core import checks
-from jswarm.core.text import normalized
+from jswarm.formats.text import normalized
 
 _LAST_ROW = 2**20  # of any sheet that Excel can hold
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
-def read_workbook(path: Path, dialect: Dialect) -> Table:
+def read_workbook(path: Path, dialect: Dialect) -> DataTable:
     """The named sheet, or else the first that holds the table. Formulas give their saved values."""
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > LARGEST_TABLE:

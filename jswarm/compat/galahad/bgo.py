@@ -11,7 +11,7 @@ import jswarm
 from jswarm import Status
 from jswarm.compat.galahad import package, specfile, storage
 from jswarm.compat.galahad.options import as_given, as_options, settings_of
-from jswarm.compat.galahad.package import ALLOCATED, CODES, Callbacks, Package, Table, vector
+from jswarm.compat.galahad.package import ALLOCATED, CODES, Callbacks, Entries, Package, vector
 from jswarm.compat.keywords import text_of
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
@@ -30,13 +30,13 @@ class _Problem(NamedTuple):
 _package: Package[_Problem] = Package("bgo")
 
 
-def initialize() -> Table:
+def initialize() -> Entries:
     """Start afresh, and return the default options."""
     _package.initialize(_inform(0))
     return as_options({})
 
 
-def read_specfile(file: str | os.PathLike | IO) -> Table:
+def read_specfile(file: str | os.PathLike | IO) -> Entries:
     """The options for `load`, from a spec file's path or an open file."""
     return as_options(specfile.read_specfile(*text_of(file)))
 
@@ -50,7 +50,7 @@ def load(
     H_row: ArrayLike | None,
     H_col: ArrayLike | None,
     H_ptr: ArrayLike | None,
-    options: Table | None = None,
+    options: Entries | None = None,
 ) -> None:
     """Give the bounds, the options, and the storage of the Hessian's lower triangle.
 
@@ -88,7 +88,7 @@ def solve(
         box, start = jswarm.Box(lower, upper), np.clip(start, lower, upper)
         result = settings.solve(bounds=box, x0=start, seed=0, host=True, **callbacks.functions)
         gradient = callbacks.gradient_at(result)
-    inform: Table = _inform(CODES.get(result.status, 0), result) | callbacks.counts
+    inform: Entries = _inform(CODES.get(result.status, 0), result) | callbacks.counts
     inform["ugo_inform"]["h_eval"] = inform["ugo_inform"]["f_eval"] * bool(inform["h_eval"])
     inform["obj"] = float(result.fun)
     inform["norm_pg"] = package.norm_pg(result.x, gradient, lower, upper)
@@ -97,7 +97,7 @@ def solve(
     return x, gradient
 
 
-def information() -> Table:
+def information() -> Entries:
     """How the last `solve` went."""
     return _package.information()
 
@@ -107,7 +107,7 @@ def terminate() -> None:
     _package.load(None)
 
 
-def _inform(status: int, result: jswarm.Result | None = None) -> Table:
+def _inform(status: int, result: jswarm.Result | None = None) -> Entries:
     ugo = {
         "status": status if status == CODES[Status.MAX_ITERATIONS] else 0,
         **dict.fromkeys(

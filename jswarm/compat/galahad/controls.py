@@ -7,7 +7,16 @@ from collections.abc import Callable
 import numpy as np
 
 from jswarm.compat.galahad import needs
-from jswarm.compat.keywords import Keyword, Kind, Need, OptionError, Value, at_least, integer, real
+from jswarm.compat.keywords import (
+    Keyword,
+    Need,
+    OptionError,
+    Value,
+    ValueType,
+    at_least,
+    integer,
+    real,
+)
 
 _TRUE = ("", "ON", "TRUE", ".TRUE.", "T", "YES", "Y")
 _FALSE = ("OFF", "NO", "N", "FALSE", ".FALSE.", "F")
@@ -35,7 +44,7 @@ class Text:
         return value.strip()
 
 
-_KINDS: dict[type, Kind] = {bool: Logical(), str: Text(), int: integer(), float: real()}
+_KINDS: dict[type, ValueType] = {bool: Logical(), str: Text(), int: integer(), float: real()}
 _POSITIVE, _SHARE = real(0, above=True), real(0, 1, above=True)
 _EPS = sys.float_info.epsilon
 _SAMPLING = ("uniform", "midpoints", "hypercube")
@@ -49,7 +58,7 @@ def _control(
     key: str,
     default: Value,
     ours: str | None = None,
-    kind: Kind | None = None,
+    kind: ValueType | None = None,
     need: Need | None = None,
     convert: Callable | None = None,
 ) -> Keyword:

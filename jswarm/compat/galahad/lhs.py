@@ -5,7 +5,7 @@ import numpy as np
 
 from jswarm.algorithm import random
 from jswarm.compat.galahad.options import own_options, own_settings
-from jswarm.compat.galahad.package import ALLOCATED, Package, Table
+from jswarm.compat.galahad.package import ALLOCATED, Entries, Package
 from jswarm.core import checks
 from jswarm.methods.multistart import hypercube
 from jswarm.runtime.tracers import precision
@@ -18,14 +18,14 @@ _design = jax.jit(hypercube.design, static_argnums=(1, 2, 3, 4))
 _package: Package[None] = Package("lhs")
 
 
-def initialize() -> tuple[Table, Table]:
+def initialize() -> tuple[Entries, Entries]:
     """Start afresh, and return the default options and the information."""
     _package.initialize({"status": 0, **ALLOCATED})
     return own_options("LHS"), information()
 
 
 def ihs(
-    n_dimen: int, n_points: int, seed: int, options: Table | None = None
+    n_dimen: int, n_points: int, seed: int, options: Entries | None = None
 ) -> tuple[np.ndarray, int]:
     """A design whose every column is a permutation of 1 to `n_points`, and the next seed."""
     _package.information()
@@ -43,7 +43,7 @@ def ihs(
     return np.asarray(cells, int).T + 1, int(following)
 
 
-def information() -> Table:
+def information() -> Entries:
     """How the last call went."""
     return _package.information()
 

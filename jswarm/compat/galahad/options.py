@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import jswarm
 from jswarm.compat.galahad.controls import BLOCKS, MODELS, NORMS, ON_THEIR_OWN
-from jswarm.compat.galahad.package import Table
+from jswarm.compat.galahad.package import Entries
 from jswarm.compat.keywords import Keyword, OptionError, Ours, Value, unknown
 from jswarm.compat.settings import Settings, settings_for, translated
 from jswarm.core import checks
@@ -37,13 +37,13 @@ class _UnsetFile(str):
 _UNSET = {"alive": _UnsetUnit, "stop_file": _UnsetFile}
 
 
-def as_options(given: Given) -> Table:
+def as_options(given: Given) -> Entries:
     """The dict of `bgo.initialize`, with defaults for what is not given."""
     inner = {key: _table(BLOCKS[block], given.get(block, {})) for key, block in _INNER.items()}
     return _table(BLOCKS["BGO"], given.get("BGO", {})) | inner
 
 
-def own_options(block: str) -> Table:
+def own_options(block: str) -> Entries:
     """The default options of TRB, UGO or LHS, used without BGO."""
     return _table(ON_THEIR_OWN[block], {}) | {key: {} for key in _BELOW_TRB if block == "TRB"}
 
@@ -67,14 +67,14 @@ def settings_of(given: Given, base: Ours) -> Settings:
     return _settings([p for block in given for p in _pairs(BLOCKS[block], given[block])], base)
 
 
-def own_settings(block: str, options: Table | None, base: Ours) -> Settings:
+def own_settings(block: str, options: Entries | None, base: Ours) -> Settings:
     """The same for the dict of TRB, UGO or LHS, used without BGO."""
     keywords = ON_THEIR_OWN[block]
     values = _set_in("options", {} if options is None else options, block, keywords)
     return _settings(_pairs(keywords, values), base)
 
 
-def _table(keywords: Iterable[Keyword], values: Mapping[str, Value]) -> Table:
+def _table(keywords: Iterable[Keyword], values: Mapping[str, Value]) -> Entries:
     def default(keyword: Keyword) -> object:
         marked = _UNSET.get(str(keyword.ours))
         return marked(keyword.default) if marked else keyword.default

@@ -14,7 +14,7 @@ from jswarm.core import checks
 from jswarm.evaluation.functions import BadReturnError, checked_array
 
 # GALAHAD's nested dicts of options and of information.
-Table = dict[str, Any]
+Entries = dict[str, Any]
 Problem = TypeVar("Problem")
 
 # Every other end is a success, the budget's too.
@@ -36,9 +36,9 @@ class Package(Generic[Problem]):
     def __init__(self, name: str) -> None:
         self._name = name
         self._problem: Problem | None = None
-        self._inform: Table | None = None
+        self._inform: Entries | None = None
 
-    def initialize(self, inform: Table) -> None:
+    def initialize(self, inform: Entries) -> None:
         self._problem, self._inform = None, inform
 
     def load(self, problem: Problem | None) -> None:
@@ -51,14 +51,14 @@ class Package(Generic[Problem]):
             raise RuntimeError(f"there is no problem to solve; call {self._name}.load() first")
         return self._problem
 
-    def information(self) -> Table:
+    def information(self) -> Entries:
         if self._inform is None:
             raise RuntimeError(
                 f"the package has not been initialized; call {self._name}.initialize() first"
             )
         return copy.deepcopy(self._inform)
 
-    def end(self, inform: Table, message: str) -> None:
+    def end(self, inform: Entries, message: str) -> None:
         self._inform = inform
         if status := inform["status"]:
             checks.warn(f"{self._name.upper()}'s status is {status}: {message}", RuntimeWarning)

@@ -11,7 +11,7 @@ _LONGEST_LINE, _LONGEST_VALUE = 80, 30
 _MOST_WARNINGS = 10
 _KEYWORDS = {block: {k.name.lower(): k for k in keywords} for block, keywords in BLOCKS.items()}
 
-Lines = list[tuple[int, str]]
+NumberedLines = list[tuple[int, str]]
 
 
 def is_specfile(text: str) -> bool:
@@ -61,9 +61,9 @@ def _opened(command: str) -> str | None:
     return "".join(items[1:2]) if items[0] == "BEGIN" else None
 
 
-def _blocks(text: str, file: str) -> Iterator[tuple[int, str, Lines]]:
+def _blocks(text: str, file: str) -> Iterator[tuple[int, str, NumberedLines]]:
     """Each block's first line, name and commands. Lines outside blocks may hold anything."""
-    current: tuple[int, str, Lines] | None = None
+    current: tuple[int, str, NumberedLines] | None = None
     for number, command in commands(text):
         name = _opened(command)
         if name is not None:

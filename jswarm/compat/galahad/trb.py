@@ -10,7 +10,7 @@ import jswarm
 from jswarm import Status
 from jswarm.compat.galahad import package, storage
 from jswarm.compat.galahad.options import own_options, own_settings
-from jswarm.compat.galahad.package import ALLOCATED, CODES, Callbacks, Package, Table, vector
+from jswarm.compat.galahad.package import ALLOCATED, CODES, Callbacks, Entries, Package, vector
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
 from jswarm.runtime.tracers import precision
@@ -37,7 +37,7 @@ class _Problem(NamedTuple):
 _package: Package[_Problem] = Package("trb")
 
 
-def initialize() -> Table:
+def initialize() -> Entries:
     """Start afresh, and return the default options."""
     _package.initialize(_inform(0))
     return own_options("TRB")
@@ -50,7 +50,7 @@ def load(
     H_row: ArrayLike | None,
     H_col: ArrayLike | None,
     H_ptr: ArrayLike | None,
-    options: Table | None = None,
+    options: Entries | None = None,
 ) -> None:
     """Give the options, and the storage of the Hessian's lower triangle, as for `bgo.load`."""
     n = checks.size("n", n, 1)
@@ -102,7 +102,7 @@ def solve(
     return x, gradient
 
 
-def information() -> Table:
+def information() -> Entries:
     """How the last `solve` went."""
     return _package.information()
 
@@ -112,7 +112,7 @@ def terminate() -> None:
     _package.load(None)
 
 
-def _inform(status: int, result: jswarm.Result | None = None) -> Table:
+def _inform(status: int, result: jswarm.Result | None = None) -> Entries:
     untimed = {prefix + name: np.nan for prefix in ("", "clock_") for name in _UNTIMED}
     return {
         "status": status,

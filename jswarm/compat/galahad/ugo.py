@@ -8,7 +8,7 @@ import numpy as np
 import jswarm
 from jswarm.compat.galahad import package
 from jswarm.compat.galahad.options import own_options, own_settings
-from jswarm.compat.galahad.package import ALLOCATED, CODES, Package, Table, vector
+from jswarm.compat.galahad.package import ALLOCATED, CODES, Entries, Package, vector
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
 from jswarm.evaluation.functions import BadReturnError, checked_array
@@ -26,13 +26,13 @@ class _Problem(NamedTuple):
 _package: Package[_Problem] = Package("ugo")
 
 
-def initialize() -> Table:
+def initialize() -> Entries:
     """Start afresh, and return the default options."""
     _package.initialize(_inform(0))
     return own_options("UGO")
 
 
-def load(x_l: float, x_u: float, options: Table | None = None) -> None:
+def load(x_l: float, x_u: float, options: Entries | None = None) -> None:
     """Give the ends of the interval, and the options."""
     lower, upper = vector("x_l", np.ravel(x_l), 1), vector("x_u", np.ravel(x_u), 1)
     base = {"variables": 1, "verify_gradients": "off", "max_evals": checks.MAX_COUNT}
@@ -64,7 +64,7 @@ def solve(eval_fgh: Callable) -> tuple[float, float, float, float]:
     return float(result.x[0]), f, g, h
 
 
-def information() -> Table:
+def information() -> Entries:
     """How the last `solve` went."""
     return _package.information()
 
@@ -81,7 +81,7 @@ def _triple(returned: object) -> np.ndarray:
     return values
 
 
-def _inform(status: int, result: jswarm.Result | None = None, calls: int = 0) -> Table:
+def _inform(status: int, result: jswarm.Result | None = None, calls: int = 0) -> Entries:
     return {
         "status": status,
         **ALLOCATED,

@@ -3,7 +3,7 @@
 import os
 from typing import IO
 
-from jswarm.compat.keywords import Kind, Number, OptionError, Value, Words, text_of
+from jswarm.compat.keywords import Number, OptionError, Value, ValueType, Words, text_of
 from jswarm.compat.nag import options
 from jswarm.compat.nag.conventions import (
     reported_as,
@@ -97,7 +97,7 @@ def _require_kind(optstr: str, comm: Comm, wanted: str) -> None:
     require_initialized(comm)
     require_text(optstr, comm)
     with reported_as(None):
-        kind: Kind = Words({})
+        kind: ValueType = Words({})
         if squeezed(optstr) not in ("list", "nolist"):
             kind = options.keyword_of(BND_MCS, optstr).kind
         actual = ("int" if kind.whole else "real") if isinstance(kind, Number) else "char"

@@ -20,7 +20,7 @@ from jswarm.compat.nag.routine import Comm, Routine, squeezed
 from jswarm.compat.nag.swarm_options import BND_PSO, NLP_PSO
 from jswarm.compat.settings import Settings
 from jswarm.core import checks
-from jswarm.core.text import plain
+from jswarm.formats.text import plain
 
 COMMANDS = ("Initialize", "Defaults", "List", "Nolist")
 ROUTINES: dict[str, Routine] = {

@@ -23,18 +23,18 @@ from jswarm.core import checks
 from jswarm.core.checks import MAX_COUNT
 
 
-class _Minimizer(NamedTuple):
+class _LocalRoutine(NamedTuple):
     ours: str
     long_name: str
     limits: tuple[int, int]  # of its interior and exterior iterations, in one variable
 
 
 _MINIMIZERS = {
-    "E04CB": _Minimizer("nelder-mead", "UNCON_SIMPLEX", (11, 17)),
-    "E04JY": _Minimizer("bfgs", "BOUNDS_QUASI_FUNC_EASY", (400, 400)),
-    "E04KZ": _Minimizer("newton", "BOUNDS_MOD_DERIV_EASY", (50, 50)),
-    "E04DG": _Minimizer("lbfgs", "UNCON_CONJGRD_COMP", (30, 50)),
-    "E04UC": _Minimizer("sqp", "NLP1_SOLVE", (10, 30)),
+    "E04CB": _LocalRoutine("nelder-mead", "UNCON_SIMPLEX", (11, 17)),
+    "E04JY": _LocalRoutine("bfgs", "BOUNDS_QUASI_FUNC_EASY", (400, 400)),
+    "E04KZ": _LocalRoutine("newton", "BOUNDS_MOD_DERIV_EASY", (50, 50)),
+    "E04DG": _LocalRoutine("lbfgs", "UNCON_CONJGRD_COMP", (30, 50)),
+    "E04UC": _LocalRoutine("sqp", "NLP1_SOLVE", (10, 30)),
 }
 _BY_SPELLING = {
     spelling: minimizer
@@ -54,8 +54,8 @@ _POSITIVE, _FRACTION = real(0, above=True), real(0, 1)
 _WEIGHTS = words("INITIAL", "MAXIMUM", "RANDOMIZED")
 
 
-def _minimizer(given: Given) -> _Minimizer:
-    return _BY_SPELLING.get(str(given.get("Local Minimizer")), _Minimizer("", "", (0, 0)))
+def _minimizer(given: Given) -> _LocalRoutine:
+    return _BY_SPELLING.get(str(given.get("Local Minimizer")), _LocalRoutine("", "", (0, 0)))
 
 
 def _local_keywords(phase: str, column: int, minor: int) -> tuple[Keyword, ...]:

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from jswarm.compat.scipy import arguments
 from jswarm.compat.scipy.arguments import Bounds, Seed, limit
 from jswarm.compat.scipy.iterations import Improvements, Iterations
-from jswarm.compat.scipy.problem import Problem, summary
+from jswarm.compat.scipy.problem import ScipyProblem, summary
 from jswarm.core.status import MESSAGES, Status
 
 # SciPy's `context` for a minimum found by the global search.
@@ -42,7 +42,7 @@ def dual_annealing(
     >>> dual_annealing(rosen, [(-2, 3)] * 2, maxiter=200, rng=0).x.round(3).tolist()
     [1.0, 1.0]
     """
-    problem = Problem.of(func, args, arguments.finite_sides(bounds), None, minimizer_kwargs)
+    problem = ScipyProblem.of(func, args, arguments.finite_sides(bounds), None, minimizer_kwargs)
     tuning = {"initial_temp": initial_temp, "restart_temp_ratio": restart_temp_ratio}
     tuning |= {"visit": visit, "accept": accept}
     arguments.warn_unused(dual_annealing, arguments.changed(dual_annealing, tuning))

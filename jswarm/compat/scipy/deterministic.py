@@ -12,7 +12,7 @@ import jswarm
 from jswarm.compat.scipy import arguments, minima
 from jswarm.compat.scipy.arguments import Bounds, limit
 from jswarm.compat.scipy.iterations import Improvements, Iterations
-from jswarm.compat.scipy.problem import Problem, is_confirmed, summary
+from jswarm.compat.scipy.problem import ScipyProblem, is_confirmed, summary
 from jswarm.core import checks
 from jswarm.core.status import Status
 from jswarm.evaluation.constraints import as_tuple
@@ -61,7 +61,7 @@ def shgo(
         minimizer_kwargs or {}
     )
     args = as_tuple(args, func) or as_tuple(local.get("args"), func, unpacked=False)
-    problem = Problem.of(func, args, arguments.sides(bounds), constraints, local)
+    problem = ScipyProblem.of(func, args, arguments.sides(bounds), constraints, local)
     triangulates = minima.can_triangulate(problem)
     known = _SHGO_LIMITS + _DERIVATIVES + _SHGO_TUNING * triangulates
     unused = [f"options[{name!r}]" for name in given if name not in known]
@@ -165,7 +165,7 @@ def direct(
     >>> direct(rosen, [(-2, 3)] * 2).x.round(3).tolist()
     [1.0, 1.0]
     """
-    problem = Problem.of(func, args, arguments.finite_sides(bounds))
+    problem = ScipyProblem.of(func, args, arguments.finite_sides(bounds))
     tuning = {"eps": eps, "locally_biased": locally_biased}
     arguments.warn_unused(direct, arguments.changed(direct, tuning))
     for name, share in (("f_min_rtol", f_min_rtol), ("vol_tol", vol_tol), ("len_tol", len_tol)):

@@ -13,7 +13,7 @@ from jswarm.compat.scipy.arguments import Bounds, Seed, limit
 from jswarm.compat.scipy.iterations import Iterations
 from jswarm.compat.scipy.objective import Bound
 from jswarm.compat.scipy.plateau import Plateau
-from jswarm.compat.scipy.problem import Problem, is_confirmed, summary
+from jswarm.compat.scipy.problem import ScipyProblem, is_confirmed, summary
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
 from jswarm.evaluation.constraints import as_tuple
@@ -58,7 +58,7 @@ def differential_evolution(
     [1.0, 1.0]
     """
     args = as_tuple(args, func)
-    problem = Problem.of(func, args, arguments.finite_sides(bounds), constraints)
+    problem = ScipyProblem.of(func, args, arguments.finite_sides(bounds), constraints)
     size = len(problem.lower)
     # No sample meets an equality, so SciPy keeps to the feasible points only if there is none.
     if problem.constraints and all(np.all(c.lower < c.upper) for c in problem.constraints):
@@ -118,7 +118,9 @@ def differential_evolution(
     return found
 
 
-def _starts(problem: Problem, init: str | ArrayLike, x0: ArrayLike | None) -> np.ndarray | None:
+def _starts(
+    problem: ScipyProblem, init: str | ArrayLike, x0: ArrayLike | None
+) -> np.ndarray | None:
     size, starts = len(problem.lower), []
     if not isinstance(init, str):
         population = np.array(checks.real_array("init", init), float)
@@ -137,7 +139,7 @@ def _starts(problem: Problem, init: str | ArrayLike, x0: ArrayLike | None) -> np
 
 
 def _converted(
-    problem: Problem, result: jswarm.Result, found: OptimizeResult, members: int, nit: int
+    problem: ScipyProblem, result: jswarm.Result, found: OptimizeResult, members: int, nit: int
 ) -> OptimizeResult:
     """The population is the best point and then the minima found, repeated to fill it."""
     minima, count = result.info["minima"], int(result.info["n_minima"])

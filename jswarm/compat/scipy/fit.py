@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jswarm
 from jswarm.compat.scipy import arguments
-from jswarm.compat.scipy.misfit import Misfit, checked_data
+from jswarm.compat.scipy.misfit import Residuals, checked_data
 from jswarm.compat.scipy.problem import summary
 from jswarm.core import checks
 from jswarm.core.status import Status
@@ -30,7 +30,7 @@ _AGREEMENT = 3
 _STEPS_PER_PARAMETER = 1000
 
 
-class _Fit(NamedTuple):
+class _FullOutput(NamedTuple):
     popt: np.ndarray
     pcov: np.ndarray
     infodict: dict[str, Any]
@@ -69,7 +69,7 @@ def curve_fit(
     start, lower, upper = _start_and_bounds(checks.function("f", f), p0, bounds)
     bounded = bool(np.isfinite([lower, upper]).any())
     method = _method(method, bounded, isinstance(jac, str) or bool(kwargs.keys() & _FOR_OTHERS))
-    misfit = Misfit(f, jac, *checked_data(xdata, ydata, sigma, check_finite, nan_policy), kwargs)
+    misfit = Residuals(f, jac, *checked_data(xdata, ydata, sigma, check_finite, nan_policy), kwargs)
     if method == "lm" and 1 < misfit.y.size < len(start):
         raise TypeError(f"{len(start)} parameters cannot be fitted to {misfit.y.size} points")
     unused = _FOR_LM * (method != "lm") + ("workers",) * (not bounded)
@@ -98,7 +98,7 @@ class _Fitter:
 
     def __init__(
         self,
-        misfit: Misfit,
+        misfit: Residuals,
         lower: np.ndarray,
         upper: np.ndarray,
         method: str,
@@ -113,7 +113,7 @@ class _Fitter:
         self._budget = arguments.limit("maxfev", budget, 1) if budget else None
         self._spent = 0
 
-    def local(self, start: np.ndarray) -> _Fit:
+    def local(self, start: np.ndarray) -> _FullOutput:
         """SciPy's fit, which raises if it does not converge. Equal bounds fix a parameter."""
         misfit, free, d = self._misfit, self._lower < self._upper, len(start)
 
@@ -124,7 +124,9 @@ class _Fitter:
 
         if not free.any():
             infodict = {"nfev": 1, "fvec": misfit.residuals(start)}
-            return _Fit(start, np.zeros((d, d)), infodict, "The bounds fix every parameter.", 1)
+            return _FullOutput(
+                start, np.zeros((d, d)), infodict, "The bounds fix every parameter.", 1
+            )
         most = _STEPS_PER_PARAMETER * d * (d + 1 if self._options["method"] == "lm" else 1)
         most = most if self._budget is None else max(self._budget - self._spent, 1)
         before, self._spent = self._spent, self._spent + most
@@ -144,9 +146,9 @@ class _Fitter:
         self._spent = before + infodict["nfev"]
         covariance = np.zeros((d, d))
         covariance[np.ix_(free, free)] = pcov
-        return _Fit(whole(popt), covariance, infodict, *rest)
+        return _FullOutput(whole(popt), covariance, infodict, *rest)
 
-    def best(self, start: np.ndarray) -> _Fit:
+    def best(self, start: np.ndarray) -> _FullOutput:
         """The fit from `start`, unless a search leads to one that is clearly better."""
         fit, failure, misfit = None, None, self._misfit
         try:

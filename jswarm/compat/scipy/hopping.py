@@ -12,7 +12,7 @@ import jswarm
 from jswarm.compat.scipy import arguments
 from jswarm.compat.scipy.arguments import Seed, limit
 from jswarm.compat.scipy.iterations import Iterations, stops
-from jswarm.compat.scipy.problem import Problem
+from jswarm.compat.scipy.problem import ScipyProblem
 from jswarm.core import checks
 from jswarm.core.status import MESSAGES, Status
 from jswarm.evaluation.constraints import as_tuple
@@ -56,7 +56,7 @@ def basinhopping(
     """
     local, start = minimizer_kwargs or {}, arguments.point("x0", x0)
     bounds = arguments.sides(local.get("bounds"), len(start))
-    problem = Problem.of(
+    problem = ScipyProblem.of(
         func, as_tuple(local.get("args"), func, unpacked=False), bounds, None, local
     )
     tuning = {"T": T, "take_step": take_step, "interval": interval}
@@ -66,7 +66,7 @@ def basinhopping(
     seed, niter = arguments.drawn_seed(rng, seed), limit("niter", niter)
 
     checks.number("stepsize", stepsize, 0, above=True)
-    walk = _Walk(problem, np.clip(start, *bounds), accept_test)
+    walk = _Hops(problem, np.clip(start, *bounds), accept_test)
     walk.descend(may_raise=True)
     # Where it has no bounds, Auto samples within a few units of its best point.
     origin = walk.best.x
@@ -109,10 +109,12 @@ def basinhopping(
     )
 
 
-class _Walk:
+class _Hops:
     """The best point that `accept_test` has passed, or else the start, and the work so far."""
 
-    def __init__(self, problem: Problem, start: np.ndarray, accept_test: Callable | None) -> None:
+    def __init__(
+        self, problem: ScipyProblem, start: np.ndarray, accept_test: Callable | None
+    ) -> None:
         self._problem, self._accept_test = problem, accept_test
         with precision(np.dtype(float)):
             fun = np.asarray(problem.fun(start.copy()), float).item()
@@ -148,7 +150,7 @@ class _Walk:
         problem, origin = self._problem, self.best.x
         lower, upper = (problem.lower - origin) / unit, (problem.upper - origin) / unit
         constraints = list(map(stepped, problem.constraints))
-        result = Problem(value, slope(problem.jac), lower, upper, constraints, {}).search(
+        result = ScipyProblem(value, slope(problem.jac), lower, upper, constraints, {}).search(
             hops.budget,
             x0=np.zeros_like(origin),
             seed=seed,

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from jswarm.compat.scipy.problem import CutShortError, Problem
+from jswarm.compat.scipy.problem import CutShortError, ScipyProblem
 from jswarm.runtime.tracers import precision
 
 # Minima this close, as a share of the box, are the same one.
@@ -20,13 +20,13 @@ _SAME = 1e-3
 _MOST_TRIANGULATED = 6
 
 
-def can_triangulate(problem: Problem) -> bool:
+def can_triangulate(problem: ScipyProblem) -> bool:
     width = problem.upper - problem.lower
     return len(width) <= _MOST_TRIANGULATED and bool(np.isfinite(width).all())
 
 
 def scipys(
-    func: Callable, problem: Problem, budget: int, deadline: float, **arguments: Any
+    func: Callable, problem: ScipyProblem, budget: int, deadline: float, **arguments: Any
 ) -> tuple[list[OptimizeResult], int]:
     """The minima that SciPy's own `shgo` finds, best first, and the evaluations spent."""
     calls, minima = 0, []
@@ -46,7 +46,7 @@ def scipys(
     return minima, calls
 
 
-def valley_floors(problem: Problem, count: int) -> tuple[list[OptimizeResult], int]:
+def valley_floors(problem: ScipyProblem, count: int) -> tuple[list[OptimizeResult], int]:
     """The samples that beat their neighbours, best first, and the evaluations spent.
 
     A global search neglects shallow minima, and these lead to them (Torn and Viitanen, 1992).
@@ -66,7 +66,7 @@ def valley_floors(problem: Problem, count: int) -> tuple[list[OptimizeResult], i
     return floors, len(points)
 
 
-def distinct(problem: Problem, minima: list[OptimizeResult]) -> list[OptimizeResult]:
+def distinct(problem: ScipyProblem, minima: list[OptimizeResult]) -> list[OptimizeResult]:
     """Each minimum once, best first."""
     width = problem.upper - problem.lower
     kept: list[OptimizeResult] = []

@@ -12,14 +12,14 @@ import jswarm
 from jswarm.core import checks
 from jswarm.evaluation.functions import checked_array
 from jswarm.fitting.covariance import Conventions, Linearized, Solutions, errors_of
-from jswarm.fitting.data import Data
+from jswarm.fitting.data import Observations
 from jswarm.fitting.derivatives import differenced_columns
 
 # The relative error of derivatives from which a covariance can be judged.
 _ACCURATE = 1e-6
 
 
-class Misfit:
+class Residuals:
     """`options` are the further keywords of the call."""
 
     def __init__(
@@ -97,7 +97,7 @@ class Misfit:
         )
         solutions = Solutions(p[None], 1 + (y**2).sum(axis=1), p - reach, p + reach, reach < 0)
         model = Linearized(y, columns[None], errors[None])
-        found = errors_of(Conventions("linear", True), 1.0, solutions, model, Data(None, y))
+        found = errors_of(Conventions("linear", True), 1.0, solutions, model, Observations(None, y))
         return bool(found.undetermined.any())
 
     def _with_loss(self, residuals: Callable) -> jswarm.LeastSquares:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 import jswarm
-from jswarm.compat.scipy.problem import Problem
+from jswarm.compat.scipy.problem import ScipyProblem
 from jswarm.core import checks
 
 _DEFAULT_TOL = 0.01
@@ -20,7 +20,9 @@ class Plateau:
     on which they never do.
     """
 
-    def __init__(self, problem: Problem, members: int, tol: float, atol: float, seed: int) -> None:
+    def __init__(
+        self, problem: ScipyProblem, members: int, tol: float, atol: float, seed: int
+    ) -> None:
         checks.number("tol", tol)
         checks.number("atol", atol)
         self._problem, self._members, self._tol, self._atol = problem, members, tol, atol

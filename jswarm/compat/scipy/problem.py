@@ -28,7 +28,7 @@ class CutShortError(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class ScipyProblem:
     """Its functions take x alone. `local` holds the arguments of the polish."""
 
     fun: Callable
@@ -214,7 +214,7 @@ class Problem:
 class _Excused:
     """A function that may fail where SciPy would not sample it, as `math.log` does on a bound."""
 
-    problem: Problem
+    problem: ScipyProblem
     function: Callable
     shape: tuple[int, ...] = ()
 

@@ -9,7 +9,7 @@ import numpy as np
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured
 from jswarm.evaluation.objective import Objective, Slopes, gram_of, stacked
 from jswarm.runtime.batches import Batch
-from jswarm.workers.dispatch import Job
+from jswarm.workers.dispatch import PendingRows
 
 
 class PendingError(Exception):
@@ -30,7 +30,7 @@ class Journal(Objective):
         self.spec, self._functions = functions.spec, functions
         self.entries: list[tuple[Batch, Slopes]] = []
         self.heard = 0
-        self.job: Job | None = None
+        self.job: PendingRows | None = None
 
     def select(self, index: Batch) -> Self:
         return self
@@ -81,7 +81,7 @@ class Journal(Objective):
         job = self.job
         if job is None or not np.array_equal(job.table.points, points.T):
             table = self._functions.table(points.T.copy(), order, None, residuals)
-            job = Job(table, mask, np.zeros(len(mask), bool), True)
+            job = PendingRows(table, mask, np.zeros(len(mask), bool), True)
         self.job = job = job._replace(wanted=mask)
         if len(job.waiting()):
             raise PendingError

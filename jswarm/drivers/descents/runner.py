@@ -36,7 +36,7 @@ from jswarm.runtime.slices import SLICE_SECONDS
 from jswarm.runtime.tracers import precision
 from jswarm.structure.guide import guide_for
 from jswarm.tracing.program import Data
-from jswarm.workers.dispatch import Dispatcher, Job
+from jswarm.workers.dispatch import Dispatcher, PendingRows
 
 _ONLY = np.zeros(1, int)
 
@@ -122,7 +122,7 @@ class DescentRunner:
             if time.monotonic() > deadline or (one_step and self.iterations > before):
                 return
 
-    def open(self) -> Job | None:
+    def open(self) -> PendingRows | None:
         """The evaluations that the next step is known to need."""
         return self.journal.job if self.journal else None
 

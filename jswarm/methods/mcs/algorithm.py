@@ -22,7 +22,7 @@ from jswarm.core.status import Status
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import Minimizer
 from jswarm.local.search import LocalLimits, Search, SearchState
-from jswarm.methods.mcs.search import Local, MultilevelSearch
+from jswarm.methods.mcs.search import LocalKind, MultilevelSearch
 from jswarm.methods.mcs.settings import Settings
 from jswarm.runtime import arrays
 
@@ -40,7 +40,7 @@ class State(NamedTuple):
 class MCSAlgorithm(CoroutineAlgorithm[State, Settings]):
     minimizer: Minimizer | None
     initialization: str | None  # None for the user's own list
-    local: Local
+    local: LocalKind
     # Most requests are for one point, and in compiled code masked ones would cost as much.
     width: int = dataclasses.field(default=1, kw_only=True)
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jswarm.methods.mcs.objective import Asking, Objective, Point, lowest
+from jswarm.methods.mcs.objective import Asking, CachedObjective, Point, lowest
 
 LocalSearch = Callable[[Point], Asking[Point]]
 
 
 class Basket:
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: CachedObjective) -> None:
         self._objective = objective
         self._seen: set[bytes] = set()
         # Rows of x and then the value, with room to spare, so that adding one copies nothing.

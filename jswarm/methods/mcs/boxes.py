@@ -36,7 +36,7 @@ class Side(NamedTuple):
         return (gain, place) if math.isfinite(gain) else (0.0, self.base)
 
 
-class Box:
+class SubBox:
     __slots__ = ("fun", "level", "number", "rank_level", "sides")
 
     def __init__(self, sides: tuple[Side, ...], fun: float, level: int) -> None:
@@ -48,16 +48,16 @@ class Box:
     def base(self) -> np.ndarray:
         return np.array([side.base for side in self.sides])
 
-    def child(self, i: int, side: Side, fun: float, rise: int) -> "Box":
-        return Box((*self.sides[:i], side, *self.sides[i + 1 :]), fun, self.level + rise)
+    def child(self, i: int, side: Side, fun: float, rise: int) -> "SubBox":
+        return SubBox((*self.sides[:i], side, *self.sides[i + 1 :]), fun, self.level + rise)
 
 
 def cut_by_list(
-    box: Box, i: int, places: Sequence[float], values: Sequence[float], domain: Domain
-) -> list[Box]:
+    box: SubBox, i: int, places: Sequence[float], values: Sequence[float], domain: Domain
+) -> list[SubBox]:
     """The children, from left to right, of a first split along variable `i`."""
 
-    def child(own: int, towards: int, opposite: float, rise: int) -> Box:
+    def child(own: int, towards: int, opposite: float, rise: int) -> SubBox:
         triple = range(len(places))[parabola.triple_around(own, len(places))]
         others = sorted((j for j in triple if j != own), key=lambda j: abs(j - towards))
         samples = _usable([(places[j], values[j] - values[own]) for j in others], places[own])
@@ -80,7 +80,7 @@ def can_cut(side: Side, place: float, domain: Domain) -> bool:
     return all(domain.rounded(cut) not in (side.base, place) for cut in cuts)
 
 
-def cut_at(box: Box, i: int, place: float, value: float, domain: Domain) -> list[Box]:
+def cut_at(box: SubBox, i: int, place: float, value: float, domain: Domain) -> list[SubBox]:
     """The two or three children of a later split, given the `value` at the new `place`."""
     base, opposite, splits, samples = box.sides[i]
     cut = domain.rounded(golden_cut(base, place, box.fun, value))

@@ -8,7 +8,7 @@ import numpy as np
 from jswarm.methods.mcs import line_search
 from jswarm.methods.mcs.domain import Domain, subint
 from jswarm.methods.mcs.line import along_axis
-from jswarm.methods.mcs.objective import Asking, Objective, Point
+from jswarm.methods.mcs.objective import Asking, CachedObjective, Point
 
 _LINE_CAP, _LINE_MINIMA = 25, 5
 
@@ -66,7 +66,7 @@ def random_points(domain: Domain, key: np.ndarray, largest: int) -> np.ndarray:
     return domain.admit(generator.uniform(low, high, (count, domain.size)))
 
 
-def by_line_searches(objective: Objective, start: Point) -> Asking[InitialList]:
+def by_line_searches(objective: CachedObjective, start: Point) -> Asking[InitialList]:
     """The minima along each axis in turn, the start, and their neighbours to make up three."""
     places, index = [], []
     for i in range(objective.domain.size):

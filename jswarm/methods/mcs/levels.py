@@ -4,7 +4,7 @@ import heapq
 import itertools
 from collections.abc import Iterator
 
-from jswarm.methods.mcs.boxes import Box
+from jswarm.methods.mcs.boxes import SubBox
 from jswarm.methods.mcs.objective import Point
 
 
@@ -18,13 +18,13 @@ class Levels:
 
     def __init__(self, top: int, renumbers: bool = False) -> None:
         self.top, self._renumbers = top, renumbers
-        self._heaps: list[list[tuple[float, int, Box]]] = []
-        self._arrivals: list[list[Box]] = []
+        self._heaps: list[list[tuple[float, int, SubBox]]] = []
+        self._arrivals: list[list[SubBox]] = []
         self._numbers = itertools.count(1)
-        self._finished: list[Box] = []
+        self._finished: list[SubBox] = []
         self._offered = 0
 
-    def add(self, box: Box) -> None:
+    def add(self, box: SubBox) -> None:
         if box.level >= self.top:
             box.level = self.top
             self._finished.append(box)
@@ -36,7 +36,7 @@ class Levels:
             box.number = next(self._numbers)
         self._arrivals[box.level].append(box)
 
-    def best(self, level: int) -> Box:
+    def best(self, level: int) -> SubBox:
         earlier = [box for _, _, box in self._heaps[level][:1]]
         return min(earlier + self._arrivals[level], key=lambda box: box.fun)
 
@@ -63,7 +63,7 @@ class Levels:
         new, self._offered = self._finished[self._offered :], len(self._finished)
         return [Point(box.base(), box.fun) for box in new]
 
-    def __iter__(self) -> Iterator[Box]:
+    def __iter__(self) -> Iterator[SubBox]:
         for heap, arrivals in zip(self._heaps, self._arrivals, strict=True):
             yield from (box for _, _, box in heap)
             yield from arrivals

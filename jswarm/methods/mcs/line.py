@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jswarm.methods.mcs import parabola
-from jswarm.methods.mcs.objective import Asking, Objective, Point
+from jswarm.methods.mcs.objective import Asking, CachedObjective, Point
 
 
 class Line:
@@ -15,7 +15,7 @@ class Line:
     `heights` are their values, but with failures a finite way above the rest, to interpolate.
     """
 
-    def __init__(self, objective: Objective, start: Point, direction: np.ndarray) -> None:
+    def __init__(self, objective: CachedObjective, start: Point, direction: np.ndarray) -> None:
         self._objective, self._origin, self._direction = objective, start.x, direction
         self.steps, self.points, self.heights = [0.0], [start], [start.fun]
         self.best = 0
@@ -78,7 +78,7 @@ class Line:
         return all(self.parabola_around(i).bend >= 0 for i in range(1, len(self) - 1))
 
 
-def along_axis(objective: Objective, start: Point, i: int) -> Line:
+def along_axis(objective: CachedObjective, start: Point, i: int) -> Line:
     direction = np.zeros(len(start.x))
     direction[i] = 1
     return Line(objective, start, direction)

@@ -17,11 +17,11 @@ _CLOSE = 0.1
 
 def search(line: Line, cap: int, minima: int = 1) -> Asking[Point]:
     """Add steps until the lowest `minima` are located, or the line has about `cap` points."""
-    yield from _Search(line, minima).run(cap)
+    yield from _LineExplorer(line, minima).run(cap)
     return line.points[line.best]
 
 
-class _Search:
+class _LineExplorer:
     def __init__(self, line: Line, minima: int) -> None:
         self._line, self._minima = line, minima
         self._from_one_point = len(line) == 1

@@ -5,8 +5,8 @@ import numpy as np
 from jswarm.methods.mcs import box_qp, line_search
 from jswarm.methods.mcs.domain import Domain
 from jswarm.methods.mcs.line import Line
-from jswarm.methods.mcs.model import Model
-from jswarm.methods.mcs.objective import Asking, Objective, Point
+from jswarm.methods.mcs.model import QuadraticModel
+from jswarm.methods.mcs.objective import Asking, CachedObjective, Point
 
 _STEP_CAP = 15
 # A step to the model's own minimum that gains this nearly as forecast needs no line search.
@@ -16,7 +16,7 @@ _STEP_BEHIND = -10.0
 
 
 def local_search(
-    objective: Objective,
+    objective: CachedObjective,
     start: Point,
     iterations: int,
     tolerance: float,
@@ -25,7 +25,7 @@ def local_search(
 ) -> Asking[Point]:
     """A local minimum. Slopes are judged against the gain on the value `reference`."""
     domain = objective.domain
-    model = Model(objective, start)
+    model = QuadraticModel(objective, start)
     yield from model.coordinate_search()
     radius = _first_radius(domain, model.centre.x, (model.centre if legacy else start).x)
     before, full = start, True
@@ -57,7 +57,7 @@ def _first_radius(domain: Domain, x: np.ndarray, start: np.ndarray) -> np.ndarra
 
 
 def _model_step(
-    objective: Objective, model: Model, radius: np.ndarray, first: bool = False
+    objective: CachedObjective, model: QuadraticModel, radius: np.ndarray, first: bool = False
 ) -> Asking[float]:
     """Move the centre, and return the gain as a fraction of the model's forecast.
 

@@ -7,19 +7,19 @@ import numpy as np
 from jswarm.methods.mcs import line_search, parabola
 from jswarm.methods.mcs.domain import replaced
 from jswarm.methods.mcs.line import Line, along_axis
-from jswarm.methods.mcs.objective import Asking, Objective, Point, lowest
+from jswarm.methods.mcs.objective import Asking, CachedObjective, Point, lowest
 
 _AXIS_CAP = 6
 
 
-class Model:
+class QuadraticModel:
     """The gradient and Hessian at `centre`, which moves to each lower point that they meet.
 
     They are built one variable at a time, and stay exact on all the points used so far. A variable
     without two finite values beside the centre has zero derivatives, and so is held still.
     """
 
-    def __init__(self, objective: Objective, centre: Point) -> None:
+    def __init__(self, objective: CachedObjective, centre: Point) -> None:
         self._objective, self._domain = objective, objective.domain
         self.centre = centre
         self.gradient = np.zeros(len(centre.x))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jswarm.algorithm.coroutine import CoroutineRequest, Descend, Descent
+from jswarm.algorithm.coroutine import CoroutineRequest, Descend, DescentEnd
 from jswarm.methods.mcs.domain import Domain
 
 _Result = TypeVar("_Result")
@@ -24,7 +24,7 @@ def lowest(*points: Point) -> Point:
     return min(points, key=lambda point: point.fun)
 
 
-class Objective:
+class CachedObjective:
     """Boxes that share a base point are often split at the same places, so values are kept."""
 
     def __init__(self, domain: Domain) -> None:
@@ -54,7 +54,7 @@ class Objective:
 
     def descend(self, start: Point) -> Asking[Point]:
         """The end of a search by the driver's minimizer."""
-        descent: Descent = yield Descend(self.domain.embed([start.x])[0])
+        descent: DescentEnd = yield Descend(self.domain.embed([start.x])[0])
         self.evaluations += int(descent.evaluations)
         x = np.asarray(descent.x, float)[self.domain.free]
         end = lowest(start, Point(x, float(descent.fun)))

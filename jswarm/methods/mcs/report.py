@@ -3,7 +3,7 @@
 import numpy as np
 
 from jswarm.methods.mcs.basket import Basket
-from jswarm.methods.mcs.boxes import Box
+from jswarm.methods.mcs.boxes import SubBox
 from jswarm.methods.mcs.domain import Domain
 from jswarm.methods.mcs.initial_list import InitialList
 
@@ -23,12 +23,12 @@ def basket(source: Basket, domain: Domain, sign: float, fixed_size: bool) -> dic
     }
 
 
-def box(source: Box, domain: Domain) -> dict[str, np.ndarray]:
+def box(source: SubBox, domain: Domain) -> dict[str, np.ndarray]:
     lower, upper, _ = _corners([source], domain)
     return {"lower": lower[0], "upper": upper[0]}
 
 
-def leaves(boxes: list[Box], domain: Domain, sign: float) -> dict[str, np.ndarray]:
+def leaves(boxes: list[SubBox], domain: Domain, sign: float) -> dict[str, np.ndarray]:
     lower, upper, bases = _corners(boxes, domain)
     return {
         "lower": lower,
@@ -51,7 +51,7 @@ def initial_list(initial: InitialList | None, domain: Domain) -> dict[str, np.nd
     return {"initial_list": table, "list_sizes": sizes, "initial_index": indices}
 
 
-def _corners(boxes: list[Box], domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _corners(boxes: list[SubBox], domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Lower and upper bounds, and the free part of the base points."""
     shape = (len(boxes), domain.size)
     bases, opposites, splits = (

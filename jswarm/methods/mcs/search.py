@@ -16,11 +16,11 @@ from jswarm.methods.mcs.basket import Basket, LocalSearch
 from jswarm.methods.mcs.domain import Domain
 from jswarm.methods.mcs.initial_list import InitialList
 from jswarm.methods.mcs.local_search import local_search
-from jswarm.methods.mcs.objective import Asking, Objective, Point, lowest
+from jswarm.methods.mcs.objective import Asking, CachedObjective, Point, lowest
 from jswarm.methods.mcs.settings import Settings, list_fault
 from jswarm.methods.mcs.tree import Tree
 
-Local = Literal["quadratic", "minimizer"] | None
+LocalKind = Literal["quadratic", "minimizer"] | None
 
 
 class MultilevelSearch:
@@ -35,7 +35,7 @@ class MultilevelSearch:
         problem: ProblemData[Settings],
         spec: ProblemSpec,
         initialization: str | None,
-        local: Local,
+        local: LocalKind,
         legacy: bool,
     ) -> None:
         self._legacy = legacy
@@ -45,7 +45,7 @@ class MultilevelSearch:
         self._domain = Domain(
             problem.lower, problem.upper, self._dtype, float(self._settings.infinite_bound)
         )
-        self._objective = Objective(self._domain)
+        self._objective = CachedObjective(self._domain)
         self._tree = Tree(self._objective, int(self._settings.max_level), legacy)
         self._basket = Basket(self._objective)
         self._initial: InitialList | None = None

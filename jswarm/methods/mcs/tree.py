@@ -3,11 +3,11 @@
 import math
 
 from jswarm.methods.mcs import boxes, parabola
-from jswarm.methods.mcs.boxes import Box, Side
+from jswarm.methods.mcs.boxes import Side, SubBox
 from jswarm.methods.mcs.domain import replaced, subint
 from jswarm.methods.mcs.initial_list import InitialList
 from jswarm.methods.mcs.levels import Levels
-from jswarm.methods.mcs.objective import Asking, Objective
+from jswarm.methods.mcs.objective import Asking, CachedObjective
 
 # In many variables most splits need only known values, so max_evals would hardly limit time and
 # memory. A tree that outgrows this allowance pays for its splits, as the original always does.
@@ -15,19 +15,19 @@ _FREE_BOXES, _BOXES_AN_EVALUATION = 50_000, 6
 
 
 class Tree:
-    def __init__(self, objective: Objective, top: int, legacy: bool = False) -> None:
+    def __init__(self, objective: CachedObjective, top: int, legacy: bool = False) -> None:
         self._legacy = legacy
         self._objective, self._domain = objective, objective.domain
         self.levels = Levels(top, renumbers=legacy)
         corners = zip(self._domain.lower.tolist(), self._domain.upper.tolist(), strict=True)
-        self.current = Box(tuple(Side(low, high, 0) for low, high in corners), math.inf, 1)
+        self.current = SubBox(tuple(Side(low, high, 0) for low, high in corners), math.inf, 1)
         self.boxes = 1
         self.list_splits = 0
         self._lists: list[list[float]] = []
         self._list_gains: list[float] = []
         self._by_variability: list[int] = []
 
-    def leaves(self) -> list[Box]:
+    def leaves(self) -> list[SubBox]:
         planted = bool(self._by_variability)
         return [*self.levels] if planted else [*self.levels, self.current]
 
@@ -40,7 +40,7 @@ class Tree:
         self._lists = initial.places
         start = yield from self._objective.at(initial.point())
         sides = tuple(Side(t, t, 0) for t in start.x.tolist())
-        self.current = Box(sides, start.fun, 1)
+        self.current = SubBox(sides, start.fun, 1)
         spreads = []
         for i, (places, own) in enumerate(zip(self._lists, initial.start, strict=True)):
             values, children = yield from self._split_by_list(self.current, i)
@@ -71,7 +71,7 @@ class Tree:
             box.level = level + 1 if box.rank_level < math.inf else self.levels.top
             self.levels.add(box)
 
-    def _choose(self, box: Box) -> tuple[int, float] | None:
+    def _choose(self, box: SubBox) -> tuple[int, float] | None:
         """The variable and the place for a split, by rank or by expected gain."""
         fewest = min(side.splits for side in box.sides)
         rank_level = 2 * len(box.sides) * (fewest + 1)
@@ -91,7 +91,7 @@ class Tree:
         box.rank_level = rank_level
         return None
 
-    def _split(self, box: Box, i: int, place: float) -> Asking[list[Box]]:
+    def _split(self, box: SubBox, i: int, place: float) -> Asking[list[SubBox]]:
         """The children. There are none if the side is too short, and it is not tried again."""
         side, place = box.sides[i], self._domain.rounded(place)
         if not side.splits:
@@ -102,7 +102,7 @@ class Tree:
         (value,) = yield from self._values_along(box, i, [place])
         return boxes.cut_at(box, i, place, value, self._domain)
 
-    def _split_by_list(self, box: Box, i: int) -> Asking[tuple[list[float], list[Box]]]:
+    def _split_by_list(self, box: SubBox, i: int) -> Asking[tuple[list[float], list[SubBox]]]:
         places = self._lists[i]
         own = places.index(box.sides[i].base)
         values = yield from self._values_along(box, i, places[:own] + places[own + 1 :])
@@ -110,12 +110,12 @@ class Tree:
         self.list_splits += 1
         return values, boxes.cut_by_list(box, i, places, values, self._domain)
 
-    def _values_along(self, box: Box, i: int, places: list[float]) -> Asking[list[float]]:
+    def _values_along(self, box: SubBox, i: int, places: list[float]) -> Asking[list[float]]:
         base, objective = box.base(), self._objective
         outgrown = self.boxes > _FREE_BOXES + _BOXES_AN_EVALUATION * objective.evaluations
         return objective.values([replaced(base, i, t) for t in places], afresh=outgrown)
 
-    def _add(self, children: list[Box]) -> None:
+    def _add(self, children: list[SubBox]) -> None:
         for child in children:
             self.boxes += child.level < self.levels.top
             self.levels.add(child)
@@ -132,8 +132,8 @@ def _variability(places: list[float], values: list[float]) -> float:
 
 
 def _most_promising(
-    children: list[Box], i: int, places: list[float], values: list[float], best: int
-) -> Box:
+    children: list[SubBox], i: int, places: list[float], values: list[float], best: int
+) -> SubBox:
     """Of the children based at the best place, the one towards the local parabola's minimum."""
     sharing = [child for child in children if child.sides[i].base == places[best]]
     triple = parabola.triple_around(best, len(places))

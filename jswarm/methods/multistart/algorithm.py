@@ -17,7 +17,7 @@ from jswarm.local.trust_region.controls import projected_gradient
 from jswarm.methods.multistart import descents
 from jswarm.methods.multistart.modes import Mode
 from jswarm.methods.multistart.sampling import region
-from jswarm.methods.multistart.state import Settings, Slope, State, Totals, changed, threshold
+from jswarm.methods.multistart.state import Settings, SlopedPoint, State, Totals, changed, threshold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,14 +34,14 @@ class MultistartAlgorithm(Algorithm[State, Settings]):
             run = descents.noted(run, request, values)
             return changed(run, placed=jnp.zeros_like(run.state.placed))
 
-        opening = Stage(
+        starts = Stage(
             lambda problem, run: run.state.placed.any(),
             lambda problem, run: Request(run.state.starts, run.state.placed),
             tell,
             order=1,
             iterates=True,
         )
-        return ((opening,), *self.mode.phases())
+        return ((starts,), *self.mode.phases())
 
     @property
     def usual_phases(self) -> int:
@@ -69,7 +69,7 @@ class MultistartAlgorithm(Algorithm[State, Settings]):
             goal=inf,
             attempts=zero,
             local_status=jnp.int32(Status.RUNNING),
-            slope=Slope(unknown, inf, unknown),
+            slope=SlopedPoint(unknown, inf, unknown),
             totals=Totals._make([zero] * len(Totals._fields)),
             stock=mode.sampler.empty(),
             search=mode.descents.idle(problem) if mode.descents else None,

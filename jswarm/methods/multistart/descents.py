@@ -16,7 +16,7 @@ from jswarm.local.search import Apply, Due, Search, SearchState
 from jswarm.local.trust_region.controls import Ending
 from jswarm.methods.multistart.state import (
     Settings,
-    Slope,
+    SlopedPoint,
     State,
     Totals,
     below,
@@ -29,7 +29,7 @@ from jswarm.runtime import arrays
 
 
 @dataclasses.dataclass(frozen=True)
-class Descents:
+class LocalSearches:
     search: Search
 
     def cycle(
@@ -80,7 +80,7 @@ class Descents:
             search=search,
         )
 
-    def slope(self, state: State) -> Slope:
+    def slope(self, state: State) -> SlopedPoint:
         """The state's, brought up to date with any gradients that the descents differenced."""
         search = state.search
         assert search is not None and search.counts is not None

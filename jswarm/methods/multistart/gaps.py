@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Point(NamedTuple):
+class Knot(NamedTuple):
     x: Array
     fun: Array
     slope: Array  # NaN where it, or the value, is not finite or not yet known
@@ -17,8 +17,8 @@ class Point(NamedTuple):
 
 
 class Gap(NamedTuple):
-    left: Point
-    right: Point
+    left: Knot
+    right: Knot
     # The least Lipschitz constants that explain the gap on the left, this one, and the next.
     seen_before: Array
     seen: Array
@@ -46,7 +46,7 @@ class Support(NamedTuple):
     dips: Array  # whether that is a minimum inside the gap
 
 
-def curvature_seen(left: Point, right: Point, span: Array) -> Array:
+def curvature_seen(left: Knot, right: Knot, span: Array) -> Array:
     """The least Lipschitz constant of the slope that explains both ends, or else 0."""
     width, eps = right.x - left.x, jnp.finfo(span.dtype).eps
     misfit = jnp.abs(2 * (left.fun - right.fun) + (left.slope + right.slope) * width)
@@ -56,7 +56,7 @@ def curvature_seen(left: Point, right: Point, span: Array) -> Array:
     return jnp.where(jnp.isfinite(seen) & (width > eps**0.5 * span), seen, 0)
 
 
-def _parabola(end: Point, offset: Array, constant: Array) -> Array:
+def _parabola(end: Knot, offset: Array, constant: Array) -> Array:
     """The least that the objective can be at `offset` from an end."""
     return end.fun + offset * (end.slope - constant * offset / 2)
 

@@ -16,22 +16,22 @@ from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.core.status import Status
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.search import Apply, Due
-from jswarm.methods.multistart.gaps import Point
-from jswarm.methods.multistart.state import Probes, Settings, State, changed, with_slope
+from jswarm.methods.multistart.gaps import Knot
+from jswarm.methods.multistart.state import LineBatch, Settings, State, changed, with_slope
 from jswarm.methods.multistart.univariate import Univariate, begin
 from jswarm.runtime import arrays
 
 
 @dataclasses.dataclass(frozen=True)
-class Lines:
+class LineSearches:
     spec: ProblemSpec
     univariate: Univariate
     lanes: int
 
-    def idle(self) -> Probes:
+    def idle(self) -> LineBatch:
         vectors = jnp.zeros((self.spec.size, self.lanes), self.spec.dtype)
         line = self.univariate.blank(self.spec.dtype)
-        return Probes(
+        return LineBatch(
             origins=vectors,
             directions=vectors,
             lines=jax.tree.map(lambda leaf: jnp.zeros((self.lanes, *leaf.shape), leaf.dtype), line),
@@ -63,7 +63,7 @@ class Lines:
             tolerance = jnp.maximum(tolerance, 4 * self._difference_step(lower, upper))
         begun = ranking.choose(idle, begin(lower, upper, extra, tolerance), probes.lines.course)
         count = arrays.count(idle)
-        probes = Probes(
+        probes = LineBatch(
             origins=jnp.where(idle[None], origin[:, None], probes.origins),
             directions=jnp.where(idle[None], directions, probes.directions),
             lines=probes.lines._replace(course=begun),
@@ -142,7 +142,7 @@ class Lines:
         lines = jax.vmap(self.univariate.update, (0, None, 0, None))(
             probes.lines,
             problem.options.line,
-            Point(probes.lines.course.trial, fun, slope, curvature),
+            Knot(probes.lines.course.trial, fun, slope, curvature),
             ceiling,
         )
         evaluated = arrays.count(values.mask)

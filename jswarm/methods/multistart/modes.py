@@ -9,8 +9,8 @@ from jax import Array
 from jswarm.algorithm.steps import Cycle, RunState, Transition
 from jswarm.core.problem import ProblemData
 from jswarm.core.status import Status, first_of
-from jswarm.methods.multistart.descents import Descents
-from jswarm.methods.multistart.lines import Lines
+from jswarm.methods.multistart.descents import LocalSearches
+from jswarm.methods.multistart.lines import LineSearches
 from jswarm.methods.multistart.sampling import Sampler, region
 from jswarm.methods.multistart.state import Settings, State, below, changed, may_go_on
 from jswarm.runtime import arrays
@@ -22,8 +22,8 @@ _WINDOWS = 3
 @dataclasses.dataclass(frozen=True)
 class Mode(abc.ABC):
     sampler: Sampler
-    descents: Descents | None
-    lines: Lines | None
+    descents: LocalSearches | None
+    lines: LineSearches | None
 
     @abc.abstractmethod
     def phases(self) -> tuple[Cycle, ...]:
@@ -42,8 +42,8 @@ class Probing(Mode):
     full and a higher limit leads through the same points.
     """
 
-    descents: Descents
-    lines: Lines
+    descents: LocalSearches
+    lines: LineSearches
 
     def phases(self) -> tuple[Cycle, ...]:
         aim = Transition(
@@ -99,7 +99,7 @@ class Probing(Mode):
 class Restarting(Mode):
     """Descend from batches of samples. A gain is descended from once more, in the next batch."""
 
-    descents: Descents
+    descents: LocalSearches
     lines: None
 
     def phases(self) -> tuple[Cycle, ...]:
@@ -145,7 +145,7 @@ class Interval(Mode):
     """With one variable the line is the whole box. Without bounds, it is finite parts in turn."""
 
     descents: None
-    lines: Lines
+    lines: LineSearches
 
     def phases(self) -> tuple[Cycle, ...]:
         def going(problem: ProblemData[Settings], run: RunState[State]) -> Array:

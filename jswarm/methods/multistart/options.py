@@ -12,14 +12,15 @@ from jax import Array
 from jswarm.algorithm.method import Method
 from jswarm.algorithm.monitor import Monitor
 from jswarm.algorithm.option_rules import OptionRules, changed
-from jswarm.core import archive, checks
+from jswarm.core import checks
 from jswarm.core.problem import ProblemData, ProblemSpec
+from jswarm.formats import archive
 from jswarm.local import registry
 from jswarm.local.search import LocalLimits, Search
 from jswarm.local.trust_region import controls
 from jswarm.methods.multistart.algorithm import MultistartAlgorithm
-from jswarm.methods.multistart.descents import Descents
-from jswarm.methods.multistart.lines import Lines
+from jswarm.methods.multistart.descents import LocalSearches
+from jswarm.methods.multistart.lines import LineSearches
 from jswarm.methods.multistart.modes import Interval, Mode, Probing, Restarting
 from jswarm.methods.multistart.monitor import Timekeeper
 from jswarm.methods.multistart.sampling import Sampler
@@ -305,13 +306,13 @@ def _refuse_unsuited(spec: ProblemSpec) -> None:
 def _mode(options: Multistart, spec: ProblemSpec) -> Mode:
     sampler = Sampler(spec, options.sampling, options.divisions, options.duplication)
 
-    def descents(lanes: int) -> Descents:
+    def descents(lanes: int) -> LocalSearches:
         minimizer = registry.trust_region_for(
             spec, options.matrix_free, options.direct, options.preconditioner
         )
-        return Descents(Search(minimizer, spec, lanes))
+        return LocalSearches(Search(minimizer, spec, lanes))
 
-    def lines(lanes: int, gaps: int) -> Lines:
+    def lines(lanes: int, gaps: int) -> LineSearches:
         univariate = Univariate(
             estimate=options.lipschitz if isinstance(options.lipschitz, str) else "given",
             points=options.line_points,
@@ -319,7 +320,7 @@ def _mode(options: Multistart, spec: ProblemSpec) -> Mode:
             has_curvature=spec.exact.hessian,
             minimizes=spec.size == 1,
         )
-        return Lines(spec, univariate, lanes)
+        return LineSearches(spec, univariate, lanes)
 
     if options.mode == "restart":
         return Restarting(sampler, descents(max(options.parallel_attempts, spec.n_starts)), None)

@@ -11,7 +11,7 @@ from jswarm.algorithm.steps import RunState
 from jswarm.core.problem import ProblemData
 from jswarm.local.search import LocalLimits, SearchState
 from jswarm.methods.multistart.sampling import Stock
-from jswarm.methods.multistart.univariate import Line, LineSettings
+from jswarm.methods.multistart.univariate import LineSettings, LineState
 
 
 class Settings(NamedTuple):
@@ -22,7 +22,7 @@ class Settings(NamedTuple):
     line: LineSettings | None
 
 
-class Slope(NamedTuple):
+class SlopedPoint(NamedTuple):
     """The best point whose gradient is known."""
 
     x: Array
@@ -30,12 +30,12 @@ class Slope(NamedTuple):
     gradient: Array
 
 
-class Probes(NamedTuple):
+class LineBatch(NamedTuple):
     """A batch of lines, one to a lane. Vectors are columns, and `lines` has its lanes first."""
 
     origins: Array
     directions: Array
-    lines: Line
+    lines: LineState
     busy: Array
     tickets: Array  # each line's number among those since the last gain
     issued: Array
@@ -66,14 +66,14 @@ class State(NamedTuple):
     goal: Array  # and one below this is a gain
     attempts: Array  # that have failed since the last gain
     local_status: Array
-    slope: Slope
+    slope: SlopedPoint
     totals: Totals
     stock: Stock
     search: SearchState | None
-    probes: Probes | None
+    probes: LineBatch | None
 
     @property
-    def probing(self) -> Probes:
+    def probing(self) -> LineBatch:
         """The `probes`, in a mode that searches lines."""
         assert self.probes is not None
         return self.probes
@@ -100,13 +100,15 @@ def may_go_on(problem: ProblemData[Settings], run: RunState[State]) -> Array:
     return ~run.state.placed.any() & (run.stats.best.fun >= threshold(problem))
 
 
-def with_slope(slope: Slope, points: Array, fun: Array, gradient: Array | None) -> Slope:
+def with_slope(
+    slope: SlopedPoint, points: Array, fun: Array, gradient: Array | None
+) -> SlopedPoint:
     """The better of `slope` and a batch's best, given (d, n) points and (n, d) gradients."""
     if gradient is None:
         return slope
 
-    def best() -> Slope:
+    def best() -> SlopedPoint:
         index = ranking.best_index(ranking.Ranked(points, fun, None))
-        return ranking.take(Slope(points, fun, gradient.T), index)
+        return ranking.take(SlopedPoint(points, fun, gradient.T), index)
 
     return lax.cond(fun.min() < slope.fun, best, lambda: slope)

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jswarm.algorithm import ranking
 from jswarm.core.status import Status, first_of
 from jswarm.methods.multistart import gaps
-from jswarm.methods.multistart.gaps import Gap, Point
+from jswarm.methods.multistart.gaps import Gap, Knot
 
 # Where the objective fails, the line is halved down to this share of its length.
 _BLIND_RESOLUTION = 1 / 16
@@ -45,7 +45,7 @@ class Course(NamedTuple):
     has_extra: Array  # whether a given point came before the even ones
 
 
-class Table(NamedTuple):
+class OpenGaps(NamedTuple):
     """The open gaps. What an earlier line has left here is ignored."""
 
     gaps: Gap  # of (capacity,) arrays
@@ -54,18 +54,18 @@ class Table(NamedTuple):
     retired: tuple[Array, Array]  # the largest curvature and width among the closed gaps
 
 
-class Outcome(NamedTuple):
+class Incumbent(NamedTuple):
     """Kept only by a search that is to find the minimum itself."""
 
-    best: Point
+    best: Knot
     polishes: Array
     crowded: Array  # whether an open gap has been dropped for lack of room
 
 
-class Line(NamedTuple):
+class LineState(NamedTuple):
     course: Course
-    table: Table
-    outcome: Outcome | None
+    table: OpenGaps
+    outcome: Incumbent | None
 
 
 def begin(lower: Array, upper: Array, extra: Array, tolerance: Array) -> Course:
@@ -83,15 +83,17 @@ class Univariate:
     has_curvature: bool
     minimizes: bool  # false if any value below the ceiling will do
 
-    def blank(self, dtype: np.dtype) -> Line:
+    def blank(self, dtype: np.dtype) -> LineState:
         """A state of the right shapes, which needs a course."""
         zero, count, row = jnp.zeros((), dtype), jnp.int32(0), jnp.zeros(self.capacity, dtype)
-        ends = Point(row, row, row, row)
-        table = Table(Gap(ends, ends, row, row, row), row != 0, (count, count), (zero, zero))
-        outcome = Outcome(Point(zero, zero, zero, zero), count, zero != 0)
-        return Line(begin(zero, zero, zero, zero), table, outcome if self.minimizes else None)
+        ends = Knot(row, row, row, row)
+        table = OpenGaps(Gap(ends, ends, row, row, row), row != 0, (count, count), (zero, zero))
+        outcome = Incumbent(Knot(zero, zero, zero, zero), count, zero != 0)
+        return LineState(begin(zero, zero, zero, zero), table, outcome if self.minimizes else None)
 
-    def update(self, line: Line, settings: LineSettings, found: Point, ceiling: ArrayLike) -> Line:
+    def update(
+        self, line: LineState, settings: LineSettings, found: Knot, ceiling: ArrayLike
+    ) -> LineState:
         """The next state, given what was found at the trial. Only values below `ceiling` matter."""
         course, table, outcome = line
         usable = jnp.isfinite(found.fun) & jnp.isfinite(found.slope)
@@ -100,7 +102,7 @@ class Univariate:
             curvature=jnp.where(usable & jnp.isfinite(found.curvature), found.curvature, 0),
         )
         if outcome is not None:
-            first = Outcome(found, jnp.int32(0), jnp.asarray(False))
+            first = Incumbent(found, jnp.int32(0), jnp.asarray(False))
             outcome = ranking.choose(course.evals == 0, first, outcome)
             ceiling = jnp.minimum(ceiling, jnp.minimum(found.fun, outcome.best.fun))
         table = self._split(course, table, found)
@@ -118,13 +120,13 @@ class Univariate:
             (searched, Status.CONVERGED),
             (spent, Status.MAX_ITERATIONS),
         )
-        return Line(course._replace(trial=trial, ending=ending), table, outcome)
+        return LineState(course._replace(trial=trial, ending=ending), table, outcome)
 
-    def _split(self, course: Course, table: Table, found: Point) -> Table:
+    def _split(self, course: Course, table: OpenGaps, found: Knot) -> OpenGaps:
         """Put the halves of the trial's gap in the table. At an end, one half is empty."""
         (lower, upper), fresh, held = course.ends, course.evals == 0, table.gaps
         zero = jnp.zeros_like(lower)
-        unknown = Point(lower, zero, zero * jnp.nan, zero)
+        unknown = Knot(lower, zero, zero * jnp.nan, zero)
         whole = Gap(unknown, unknown._replace(x=upper), zero, zero, zero)
         gap = ranking.choose(fresh, whole, ranking.take(held, table.slots[0]))
         first = gaps.curvature_seen(gap.left, found, upper - lower)
@@ -143,11 +145,11 @@ class Univariate:
             here = jnp.arange(self.capacity, dtype=jnp.int32) == slot
             held = jax.tree.map(functools.partial(jnp.where, here), half, held)
             is_open = jnp.where(here, half.width > 0, is_open)
-        return Table(held, is_open, slots, ranking.choose(fresh, (zero, zero), table.retired))
+        return OpenGaps(held, is_open, slots, ranking.choose(fresh, (zero, zero), table.retired))
 
     def _choose(
-        self, course: Course, table: Table, settings: LineSettings, ceiling: ArrayLike
-    ) -> tuple[Table, Array, Array, Array]:
+        self, course: Course, table: OpenGaps, settings: LineSettings, ceiling: ArrayLike
+    ) -> tuple[OpenGaps, Array, Array, Array]:
         """Close the gaps that hold nothing, and name the next trial.
 
         Also says whether the search is over, and whether the table is full.
@@ -166,21 +168,21 @@ class Univariate:
         bound = jnp.where(held.blind, jnp.fmin(reach, ceiling), support.fun).clip(-largest, largest)
 
         index = course.evals - course.has_extra
-        opening = index < self.points
+        on_grid = index < self.points
         share = index.astype(lower.dtype) / (self.points - 1)
         even = jnp.where(share < 1, lower + share * (upper - lower), upper)
         holds = (held.left.x <= even) & (even <= held.right.x)
-        bound = jnp.where(opening, jnp.where(holds, -largest, largest), bound)
-        bound = jnp.where(table.open & (promising | opening), bound, jnp.inf)
+        bound = jnp.where(on_grid, jnp.where(holds, -largest, largest), bound)
+        bound = jnp.where(table.open & (promising | on_grid), bound, jnp.inf)
 
         least, chosen, greatest, spare = _extremes(bound)
         gap, is_open = ranking.take(held, chosen), bound < jnp.inf
-        searched = ~opening & ((least == jnp.inf) | (gap.width <= course.tolerance))
-        trial = jnp.where(opening, even, self._trial(gap, constant(gap), settings))
-        table = Table(held, is_open, (chosen, spare), _largest(table, table.open & ~is_open))
+        searched = ~on_grid & ((least == jnp.inf) | (gap.width <= course.tolerance))
+        trial = jnp.where(on_grid, even, self._trial(gap, constant(gap), settings))
+        table = OpenGaps(held, is_open, (chosen, spare), _largest(table, table.open & ~is_open))
         return table, trial, searched, greatest < jnp.inf
 
-    def _constant(self, table: Table, settings: LineSettings) -> Callable[[Gap], Array]:
+    def _constant(self, table: OpenGaps, settings: LineSettings) -> Callable[[Gap], Array]:
         """The function that gives the Lipschitz constants of gaps."""
         held, reliability = table.gaps, settings.reliability
         if self.estimate == "given":
@@ -213,7 +215,7 @@ class Univariate:
         return jnp.where(gap.blind, gap.left.x + gap.width / 2, trial)
 
 
-def _largest(table: Table, among: Array) -> tuple[Array, Array]:
+def _largest(table: OpenGaps, among: Array) -> tuple[Array, Array]:
     """The largest curvature and width of the retired gaps, and of those `among` the table's."""
     rows = [jnp.where(among, row, 0) for row in (table.gaps.seen, table.gaps.width)]
     zeros = [np.zeros((), row.dtype) for row in rows]
@@ -237,7 +239,7 @@ def _extremes(bound: Array) -> list[Array]:
 
 
 def _newton_point(
-    point: Point, settings: LineSettings, lower: Array, upper: Array
+    point: Knot, settings: LineSettings, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
     """Newton's step from a point, and whether it leads to a new minimum between the limits."""
     x = point.x - point.slope / point.curvature
@@ -246,8 +248,8 @@ def _newton_point(
 
 
 def _polish(
-    course: Course, outcome: Outcome, settings: LineSettings, found: Point, allowed: Array
-) -> tuple[Outcome, Array, Array]:
+    course: Course, outcome: Incumbent, settings: LineSettings, found: Knot, allowed: Array
+) -> tuple[Incumbent, Array, Array]:
     """Keep the best point, and step from it by Newton while both value and slope fall."""
     earlier, polishes = outcome.best, outcome.polishes
     best = ranking.choose(found.fun < earlier.fun, found, earlier)

@@ -19,7 +19,7 @@ class Logarithms(NamedTuple):
     high: Batch
 
 
-class Box(NamedTuple):
+class LaneBox(NamedTuple):
     """Each array is (d, lanes)."""
 
     lower: Batch

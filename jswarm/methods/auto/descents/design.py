@@ -10,7 +10,7 @@ import numpy as np
 from jswarm.algorithm import tolerance
 from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import tally
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.state import MOST_PROBED, Settings, State
 from jswarm.runtime import batches
 from jswarm.runtime.batches import Batch, space_of
@@ -107,7 +107,7 @@ def decades_at(draws: Batch) -> Batch:
     return depth * ((draws[:-1] < 0.5) | (np.arange(draws.shape[1])[:, None] % 2 == 0))
 
 
-def spread(box: Box, anchor: Batch, places: np.ndarray, decades: np.ndarray) -> Batch:
+def spread(box: LaneBox, anchor: Batch, places: np.ndarray, decades: np.ndarray) -> Batch:
     """The (d, n, problems) points at these shares."""
     xp = space_of(anchor)
     places, decades = (part.reshape(len(part), part[0].size, 1) for part in (places, decades))
@@ -119,7 +119,7 @@ def spread(box: Box, anchor: Batch, places: np.ndarray, decades: np.ndarray) -> 
     return box.confined(box.towards_zero(lower, upper, lower + (upper - lower) * places, decades))
 
 
-def _one_if_alike(tree: tuple[Box, Batch]) -> tuple[Box, Batch]:
+def _one_if_alike(tree: tuple[LaneBox, Batch]) -> tuple[LaneBox, Batch]:
     leaves = jax.tree.leaves(tree)
     if all(isinstance(leaf, np.ndarray) and (leaf == leaf[..., :1]).all() for leaf in leaves):
         return jax.tree.map(lambda leaf: leaf[..., :1], tree)
@@ -156,7 +156,7 @@ def _with_queue(
     )
 
 
-def _candidates(box: Box) -> Batch:
+def _candidates(box: LaneBox) -> Batch:
     """(2, d, problems) periods: the range, and a turn in radians or degrees if that is less."""
     xp, width = space_of(box.lower), box.upper - box.lower
     width = xp.where(width < np.inf, width, 0)
@@ -164,7 +164,7 @@ def _candidates(box: Box) -> Batch:
     return xp.stack([width, xp.minimum(turn, width)])
 
 
-def seam_points(box: Box, base: Batch) -> Batch:
+def seam_points(box: LaneBox, base: Batch) -> Batch:
     """For each variable: its lower bound and a step up, then for each period a step down from its
     end, and that end."""
     xp, d = space_of(base), len(base)
@@ -177,7 +177,7 @@ def seam_points(box: Box, base: Batch) -> Batch:
     return box.confined(points.reshape(d, d * _SEAM_POINTS, -1))
 
 
-def periods(box: Box, values: Batch) -> Batch:
+def periods(box: LaneBox, values: Batch) -> Batch:
     """A variable wraps if the value and the slope at its lower bound come again a period on."""
     xp, period = space_of(values), box.period
     start, above, *ends = values.reshape(len(period), _SEAM_POINTS, -1).swapaxes(0, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from jswarm.evaluation.objective import Objective, Slopes
 from jswarm.local.lock_step.interface import Goal, Verdict
 from jswarm.methods.auto.descents import minima, tally
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.evidence import RIVAL_VARIANCES
 from jswarm.methods.auto.descents.starts import Order, Start
 from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
@@ -27,7 +27,7 @@ _LARGEST_CORRELATION = 2.5
 
 
 class Lane(NamedTuple):
-    box: Box
+    box: LaneBox
     goal: Goal
     sign: Batch
     target: Batch
@@ -120,7 +120,7 @@ def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     return Lane(*lane[:-3], *changed)
 
 
-def _gram(box: Box, x: Batch, active: Batch, span: Batch, objective: Objective) -> Slopes:
+def _gram(box: LaneBox, x: Batch, active: Batch, span: Batch, objective: Objective) -> Slopes:
     """The Gram matrix at `x`, in the search's variables."""
     if box.logarithms is None:
         return objective.gram(x, active, span, box.lower, box.upper)
@@ -130,7 +130,7 @@ def _gram(box: Box, x: Batch, active: Batch, span: Batch, objective: Objective) 
     return found._replace(gram=found.gram * stretch * stretch[:, None])
 
 
-def derivatives(box: Box, x: Batch, active: Batch, order: int, objective: Objective) -> Slopes:
+def derivatives(box: LaneBox, x: Batch, active: Batch, order: int, objective: Objective) -> Slopes:
     """The functions at `x`, with derivatives in the search's variables."""
     xp, logarithms, x = space_of(x), box.logarithms, box.outward(x)
     found = objective.derivatives(x, active, order)
@@ -172,7 +172,7 @@ def _ending(
 
 
 def _signs(
-    settings: Settings, box: Box, x: Batch, found: Slopes, least: Batch
+    settings: Settings, box: LaneBox, x: Batch, found: Slopes, least: Batch
 ) -> tuple[Batch, Batch, Batch]:
     """Whether some direction has no effect, the residuals are unlike noise, and they vanish."""
     xp, count, fun = space_of(x), settings.spec.n_residuals, found.fun

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.state import Minima
 from jswarm.runtime.batches import Batch, space_of
 
@@ -36,7 +36,7 @@ def level(fun: Batch, reference: Batch, constrained: bool) -> Batch:
     return eps**0.75 * size + eps**1.5 * below + allowed
 
 
-def same(box: Box, x: Batch, fun: Batch, slack: Batch, others: Minima) -> Batch:
+def same(box: LaneBox, x: Batch, fun: Batch, slack: Batch, others: Minima) -> Batch:
     """Which of the (n, problems) others are the minimum at `x`, whose value is good to `slack`."""
     xp, eps, span = space_of(x), float(np.finfo(x.dtype).eps), box.span(x)
     distance = abs(others.x - x[:, None])

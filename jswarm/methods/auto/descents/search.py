@@ -28,7 +28,7 @@ from jswarm.methods.auto.descents import (
     tally,
     verifying,
 )
-from jswarm.methods.auto.descents.box import Box, Logarithms
+from jswarm.methods.auto.descents.box import LaneBox, Logarithms
 from jswarm.methods.auto.descents.lanes import Lane
 from jswarm.methods.auto.descents.state import (
     CAPACITY,
@@ -61,7 +61,7 @@ def init(settings: Settings, problem: ProblemData, particles: bool) -> State:
     open_ended = (problem.max_evals == MAX_COUNT) & (problem.target == -np.inf)
     asked = problem.options.agreement
     posed = Posed(
-        box=Box(lower, upper, full(0.0, spec.size), logarithms),
+        box=LaneBox(lower, upper, full(0.0, spec.size), logarithms),
         starts=problem.starts,
         limits=problem.limits if spec.n_constraints else None,
         key=problem.key,

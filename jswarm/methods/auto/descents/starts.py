@@ -7,7 +7,7 @@ import numpy as np
 from jswarm.algorithm import random
 from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import design, minima, tally
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.state import (
     CHAINS,
     MOST_PROBED,
@@ -184,7 +184,7 @@ def _anywhere(order: Order, count: int) -> Batch:
     lower, upper = xp.maximum(lower, -reach), xp.minimum(upper, reach)
     points = lower[:, None] + (upper - lower)[:, None] * draws[: len(lower)]
 
-    def shrunk(box: Box, lower: Batch, upper: Batch, points: Batch, draws: Batch) -> Batch:
+    def shrunk(box: LaneBox, lower: Batch, upper: Batch, points: Batch, draws: Batch) -> Batch:
         return box.towards_zero(lower, upper, points, design.decades_at(draws))
 
     return batches.replace_where(

@@ -13,7 +13,7 @@ from jswarm.core.constraints import Limits
 from jswarm.core.problem import ProblemSpec
 from jswarm.local.lock_step.interface import Linear, Stepper
 from jswarm.local.lock_step.marquardt import Marquardt
-from jswarm.methods.auto.descents.box import Box
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.tally import Tally
 from jswarm.runtime.batches import Batch
 
@@ -112,7 +112,7 @@ class Settings:
 
 
 class Posed(NamedTuple):
-    box: Box
+    box: LaneBox
     starts: Batch  # (d, k), from x0
     limits: Limits | None
     key: Batch  # (2,)
@@ -146,7 +146,7 @@ class Leader(NamedTuple):
     patterned: Batch  # whether its residuals are unlike noise
     exact: Batch  # whether they vanish
 
-    def is_suspect(self, settings: Settings, box: Box) -> Batch:
+    def is_suspect(self, settings: Settings, box: LaneBox) -> Batch:
         """Whether a fit is poor in a way that suggests a box too wide for its dictionary."""
         tiny = (box.plain & (abs(self.x) < 1e-3 * box.span(self.x)) & (self.x != 0)).any(axis=0)
         return (self.fun == np.inf) | (

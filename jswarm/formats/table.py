@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jswarm.core import labels
-from jswarm.core.seeds import key_seed
-from jswarm.core.status import Status
+from jswarm.formats import labels
+from jswarm.formats.seeds import key_seed
 
 # The entry of a fit's `info` with each parameter's place as the user wrote them, if JAX's differs.
 ORDER = "_order"
@@ -108,7 +107,7 @@ def scalars(result: Fields) -> dict[str, np.ndarray]:
     if table["seed"].ndim > table["status"].ndim:
         # A result that has come out of jit still holds its key.
         table["seed"] = key_seed(table["seed"])
-    table["status"] = np.array([status.name for status in Status])[table["status"]]
+    table["status"] = np.array([status.name for status in result._codes])[table["status"]]
     return table
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import files
+from jswarm.formats import files
 
 FORMAT = "jswarm"
 VERSION = 1

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jswarm
-from jswarm.core import json_format
-from jswarm.core.result import stored
+from jswarm.core.result import write_json
 from tests.plot import made
 from tests.support import assert_identical
 
@@ -27,7 +26,7 @@ RESULTS = {
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_result_comes_back_bit_for_bit(tmp_path, result, encoding):
     path = tmp_path / "r.json"
-    json_format.write(path, stored(result))
+    write_json(path, result)
     content = json.loads(path.read_text(), parse_constant=pytest.fail)
     path.write_text(json.dumps(content, indent=2, sort_keys=True), encoding)
     assert_identical(jswarm.load(path), result)
@@ -35,7 +34,7 @@ def test_a_result_comes_back_bit_for_bit(tmp_path, result, encoding):
 
 
 def test_other_programs_find_plain_values(tmp_path):
-    json_format.write(tmp_path / "r", stored(made.run()))
+    write_json(tmp_path / "r", made.run())
     content = json.loads((tmp_path / "r").read_text())
     assert (content["x"], content["fun"], content["status"]) == ([0.25, 0.5], 1, "MAX_EVALS")
 
@@ -54,7 +53,7 @@ def test_other_programs_find_plain_values(tmp_path):
 )
 def test_a_damaged_file_is_named(tmp_path, old, new, complaint):
     path = tmp_path / "r.json"
-    json_format.write(path, stored(made.run()))
+    write_json(path, made.run())
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(ValueError, match=complaint):
         jswarm.load(path)

@@ -1,6 +1,7 @@
 """A result in short, as text and as HTML."""
 
 import decimal
+import enum
 import html
 import itertools
 from collections.abc import Callable, Iterable, Mapping
@@ -9,9 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import labels, table
-from jswarm.core.status import MESSAGES, Status
-from jswarm.core.table import Fields
+from jswarm.formats import labels, table
+from jswarm.formats.table import Fields
 from jswarm.runtime.tracers import is_traced
 
 _MOST_ITEMS = 8  # of an array or a container
@@ -33,7 +33,7 @@ def as_text(result: Fields, most_fits: int = _FIRST_PROBLEMS) -> str:
         return "\n".join([_headline(result), *lines])
     shown = {name: _short(getattr(result, name)) for name in _IN_LINE}
     if _is_whole(result):
-        shown["status"] = Status(int(result.status)).name
+        shown["status"] = result._codes(int(result.status)).name
     return f"Result({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
@@ -57,7 +57,7 @@ def as_html(result: Fields) -> str | None:
     if result.violation or not result.feasible:
         verdict = "within tolerance" if result.feasible else "infeasible"
         rows["violation"] = f"{result.violation:.3g} ({verdict})"
-    rows["status"] = f"{fields['status']}: {MESSAGES[Status(int(result.status))]}"
+    rows["status"] = f"{fields['status']}: {result.message}"
     rows["nfev"] = f"{result.nfev:,}" + f" ({result.n_failed:,} failed)" * bool(result.n_failed)
     rows |= {"nit": f"{result.nit:,}", "seed": str(fields["seed"])}
     return _facts("Success" if result.success else "No success", rows)
@@ -66,7 +66,7 @@ def as_html(result: Fields) -> str | None:
 def _is_whole(result: Fields) -> bool:
     """Whether the leaves are a result's own. As a pytree it may hold tracers, shapes or means."""
     status, success = result.status, result.success
-    arrays = isinstance(status, Status | np.ndarray | np.generic | jax.Array)
+    arrays = isinstance(status, enum.IntEnum | np.ndarray | np.generic | jax.Array)
     return (
         arrays
         and not is_traced(result)
@@ -113,7 +113,7 @@ def _statistics(sweep: Fields) -> dict[str, str]:
     if len(status):
         rows["nfev"] = f"{nfev.sum(dtype=np.int64):,}, median {np.median(nfev):,.0f}"
         counts = zip(*np.unique(status, return_counts=True), strict=True)
-        rows["status"] = ", ".join(f"{n:,} {Status(code).name}" for code, n in counts)
+        rows["status"] = ", ".join(f"{n:,} {sweep._codes(code).name}" for code, n in counts)
     return rows
 
 
@@ -125,7 +125,7 @@ def _first_problems(sweep: Fields) -> str:
     for index, code in enumerate(np.asarray(sweep.status)[:_FIRST_PROBLEMS]):
         numbers = [*(array for _, array in arrays), sweep.fun, sweep.nfev]
         cells = [_short(np.asarray(column)[index]) for column in numbers]
-        rows.append(_row([str(index)], [*cells, Status(code).name]))
+        rows.append(_row([str(index)], [*cells, sweep._codes(code).name]))
     if len(sweep.status) > _FIRST_PROBLEMS:
         rows.append(_row(["..."], []))
     return f"<table>{''.join(rows)}</table>"
@@ -147,7 +147,7 @@ def _fit_summary(
                 else []
             )
         rows += [["...", f"{len(found) - _MOST_ROWS:,} more"]] * (len(found) > _MOST_ROWS)
-        status = Status(int(fit.status))
+        status = fit._codes(int(fit.status))
         facts = {
             "reduced chi-square": f"{info['reduced_chi_square']:.6g}",
             "degrees of freedom": f"{info['dof']:,}",
@@ -184,7 +184,8 @@ def _fit_summary(
         facts["ambiguous"] = f"another solution is about as good in {flagged:,} of the fits"
     facts["status"] = _statistics(fit)["status"]
     headline = f"{count:,} fits, {np.sum(fit.success):,} successful"
-    confirmed = np.isin(fit.status, [Status.CONVERGED, Status.TARGET_REACHED, Status.ALL_FIXED])
+    codes = fit._codes
+    confirmed = np.isin(fit.status, [codes.CONVERGED, codes.TARGET_REACHED, codes.ALL_FIXED])
     if doubtful := np.sum(fit.success & ~confirmed):
         headline += f": {np.sum(fit.success & confirmed):,} confirmed, {doubtful:,} unconfirmed"
     return headline, rows, facts

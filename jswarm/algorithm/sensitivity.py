@@ -20,10 +20,10 @@ from jswarm.tracing.derivatives import JACOBIAN, first_that_works
 from jswarm.tracing.program import Data
 
 # (x, data) -> (objective, constraints), closing over nothing that is traced.
-Functions = Callable[[Array, Data], tuple[Array, Array]]
+PointFunction = Callable[[Array, Data], tuple[Array, Array]]
 
 
-class _Limits(NamedTuple):
+class _Sides(NamedTuple):
     """Those of the variables, or those of the constraints."""
 
     lower: Array
@@ -38,8 +38,8 @@ class _Limits(NamedTuple):
 
 class _Parameters(NamedTuple):
     data: Data
-    box: _Limits
-    limits: _Limits
+    box: _Sides
+    limits: _Sides
 
 
 class _Setting(NamedTuple):
@@ -51,7 +51,7 @@ class _Setting(NamedTuple):
 
 def differentiable(
     spec: ProblemSpec,
-    functions: Functions,
+    functions: PointFunction,
     data: Data,
     problem: ProblemData,
     x: Array,
@@ -61,8 +61,8 @@ def differentiable(
     """A flat solution and its value as they are, with derivatives in the data and the limits."""
     parameters = _Parameters(
         data,
-        _Limits(problem.lower, problem.upper),
-        _Limits(problem.limits.lower, problem.limits.upper),
+        _Sides(problem.lower, problem.upper),
+        _Sides(problem.limits.lower, problem.limits.upper),
     )
     setting = _Setting(problem.sign, typical_range(problem, x), problem.limits.tol, solved)
     return _solution(spec, functions, x, fun, jax.lax.stop_gradient(setting), parameters)
@@ -71,7 +71,7 @@ def differentiable(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solution(
     spec: ProblemSpec,
-    functions: Functions,
+    functions: PointFunction,
     x: Array,
     fun: Array,
     setting: _Setting,
@@ -82,7 +82,7 @@ def _solution(
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(
-    spec: ProblemSpec, functions: Functions, primals: tuple, tangents: tuple
+    spec: ProblemSpec, functions: PointFunction, primals: tuple, tangents: tuple
 ) -> tuple:
     # JAX may call this long after the solve has returned.
     with precision(spec.dtype):
@@ -90,7 +90,7 @@ def _solution_jvp(
 
 
 def _with_tangents(
-    spec: ProblemSpec, functions: Functions, primals: tuple, tangents: tuple
+    spec: ProblemSpec, functions: PointFunction, primals: tuple, tangents: tuple
 ) -> tuple:
     setting, at = primals[2:]
     # Called again, so that these derivatives have derivatives too.
@@ -130,7 +130,7 @@ def _with_tangents(
 
 
 def _active_set(
-    spec: ProblemSpec, functions: Functions, x: Array, setting: _Setting, at: _Parameters
+    spec: ProblemSpec, functions: PointFunction, x: Array, setting: _Setting, at: _Parameters
 ) -> tuple[Array, Array, Array]:
     """The variables that are held, the constraints that are active, and a step to the optimum.
 

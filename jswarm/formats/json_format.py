@@ -12,8 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jswarm.core import files
-from jswarm.core.status import MESSAGES, Status
+from jswarm.formats import files
 
 FORMAT = "jswarm"
 VERSION = 1
@@ -29,13 +28,10 @@ def is_json(path: Path) -> bool:
         return file.read(256).lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"{")
 
 
-def write(path: Path, fields: Mapping[str, object]) -> None:
-    """Save the fields of a result."""
-    status = np.asarray(fields["status"])
-    fields = {**fields, "status": np.array([code.name for code in Status])[status]}
-    messages = np.array([MESSAGES[code] for code in Status])
+def write(path: Path, fields: Mapping[str, object], message: str | None) -> None:
+    """Save the fields of a result, whose status is given by name."""
     content = {"format": FORMAT, "version": VERSION, **fields}
-    content |= {} if status.ndim else {"message": messages[status]}
+    content |= {} if message is None else {"message": message}
     content["types"] = {name: _type_of(value) for name, value in fields.items()}
     with files.replacing(path) as file:
         for index, (name, value) in enumerate(content.items()):
@@ -44,16 +40,19 @@ def write(path: Path, fields: Mapping[str, object]) -> None:
         file.write(b"\n}\n")
 
 
-def read(path: Path, names: Iterable[str]) -> dict[str, Any]:
-    """The fields of these names that `write` saved. Any other file raises ValueError."""
+def read(path: Path, names: Iterable[str], codes: Mapping[str, int]) -> dict[str, Any]:
+    """The fields of these names that `write` saved, with the status by its number in `codes`.
+
+    Any other file raises ValueError.
+    """
     try:
         content = json.loads(path.read_bytes())
         if content.get("format") != FORMAT:
             raise ValueError("only the JSON that --out writes can be opened")
         if content["version"] <= VERSION:
             fields = {name: _restored(content[name], content["types"][name]) for name in names}
-            codes = np.vectorize(Status.__getitem__, otypes=[np.int32])(fields["status"])
-            return fields | {"status": codes[()]}
+            status = np.vectorize(codes.__getitem__, otypes=[np.int32])(fields["status"])
+            return fields | {"status": status[()]}
     except _DAMAGE as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a jswarm file ({error}); restore it from a "
