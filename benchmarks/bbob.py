@@ -124,7 +124,7 @@ def main():
     by_size = [f"d = {size}" for size in options.sizes] if len(options.sizes) > 1 else []
     rows = [[name, *summary(hits)] for name, hits in results.items()]
     early = [f"by {budget} d" for budget in EARLY]
-    table(["", "targets", *by_size, *early, "solved", *GROUPS], rows)
+    table(["mean share of targets", "all", *by_size, *early, "runs solved", *GROUPS], rows)
     if options.each:
         shares = np.array([np.isfinite(hits).mean(axis=(0, 1, 3)) for hits in results.values()])
         rows = [[f"f{f}", *(f"{share:.2f}" for share in shares[:, f - 1])] for f in FUNCTIONS]

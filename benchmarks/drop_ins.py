@@ -64,4 +64,4 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:
         pairs = zip(measure(ours, name), measure(optimize, name), strict=True)
         rows.append([f"`{name}`", *(cell for pair in pairs for cell in pair)])
-    table(["", "Solved", "SciPy", "Evaluations", "SciPy"], rows)
+    table(["", "runs solved", "SciPy's", "median evaluations", "SciPy's"], rows)

@@ -60,7 +60,7 @@ def rates(models):
     ratios, rows = zip(*(measure(*pair) for pair in models.items()), strict=True)
     mean = ["geometric mean", *[""] * 6, f"{statistics.geometric_mean(ratios):.1f}"]
     header = ["model, parameters, points", "solved", "wrong yet converged", "fits a CPU second"]
-    table([*header, "steps a fit", "µs a step, all told", "SciPy's rate", "ratio"], [*rows, mean])
+    table([*header, "mean steps", "µs a step, all told", "SciPy's rate", "ratio"], [*rows, mean])
 
 
 def ode():

@@ -86,7 +86,7 @@ def rates(work, count):
             (name, f"{solved:.1%}", solved * found.shape[1] / warm, max(cold - warm, 0))
         )
     table(
-        ["", "solved, on average", "solved fits a second", "to SciPy's loop", "compile, s"],
+        ["", "mean share solved", "solved fits a second", "to SciPy's loop", "compile, s"],
         [
             [name, share, f"{rate:,.1f}", f"{rate / measured[0][2]:,.0f}", f"{extra:.1f}"]
             for name, share, rate, extra in measured

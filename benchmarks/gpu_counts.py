@@ -141,7 +141,7 @@ def sweeps():
         rows.append([name, solved(result.fun, truths, signals), *steps, *shares])
     header = [
         "solved",
-        "steps a fit",
+        "mean steps a fit",
         "steps in all",
         "useful lane-steps",
         "host waits a step",
@@ -165,7 +165,7 @@ def one():
         steps, waits = (np.array([n[key] for _, n in runs]) for key in ("steps", "waits"))
         figures = (f"{figure:.0f}" for figure in (steps.mean(), waits.mean(), waits.max()))
         rows.append([name, solved(values, truths, signals), *figures])
-    table(["50 fits, one at a time", "solved", "steps", "host waits", "at most"], rows)
+    table(["50 fits, one at a time", "solved", "mean steps", "mean host waits", "at most"], rows)
 
 
 def jit():

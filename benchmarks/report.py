@@ -1,10 +1,11 @@
-"""Run the benchmarks that docs/benchmarks.md names, and write their output into that page.
+"""Run the benchmarks that the pages in docs/benchmarks/ name, and write their output there.
 
     python benchmarks/report.py [PATTERN ...] [--newest PYTHON]
 
 A table stands between `<!-- run: COMMAND -->` and `<!-- end -->`. Only commands that contain one of
 the patterns run. Those marked `run newest:` need a Python with the newest JAX, and are otherwise
-left as they are. $NIST is the folder of NIST's files.
+left as they are. $NIST is the folder of NIST's files. The headlines in README.md and
+docs/benchmarks.md are not rewritten.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "benchmarks.md"
+PAGES = sorted(ROOT.glob("docs/benchmarks/*.md"))
 MARKER = re.compile(r"^<!-- run( newest)?: (.*) -->$", re.MULTILINE)
 END = "<!-- end -->"
 
@@ -52,11 +53,15 @@ def main():
     parser.add_argument("--newest", help="a Python that has the newest JAX")
     options = parser.parse_args()
 
-    markers = MARKER.finditer(PAGE.read_text(encoding="utf-8"))
-    chosen = [m for m in markers if any(pattern in m[0] for pattern in options.patterns)]
+    chosen = [
+        (page, marker)
+        for page in PAGES
+        for marker in MARKER.finditer(page.read_text(encoding="utf-8"))
+        if any(pattern in marker[0] for pattern in options.patterns)
+    ]
     if not chosen:
-        parser.error(f"no command in {PAGE.name} contains any of {options.patterns}")
-    for marker in chosen:
+        parser.error(f"no command contains any of {options.patterns}")
+    for page, marker in chosen:
         python = options.newest if marker[1] else sys.executable
         if python is None:
             print(f"Skipped for want of --newest: {marker[2]}\n")
@@ -64,8 +69,8 @@ def main():
         table = measured(python, marker[2])
         print(table, end="\n\n", flush=True)
         # The page is read again, so that edits made during a long run are kept.
-        page = with_table(PAGE.read_text(encoding="utf-8"), marker[0], table)
-        PAGE.write_text(page, encoding="utf-8")
+        text = with_table(page.read_text(encoding="utf-8"), marker[0], table)
+        page.write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

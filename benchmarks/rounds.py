@@ -81,7 +81,8 @@ def main():
             busy = evaluations.sum() / (workers * spent.sum())
             rows[-1].append(f"{shares.mean():.3f}, {busy:.0%} busy")
             by_function.append([f"{name}, {workers}", *(f"{s:.2f}" for s in shares.mean(axis=1))])
-    table(["", *(f"W = {workers}, {rounds} rounds" for workers, rounds in ROUNDS.items())], rows)
+    columns = [f"W = {workers}, {rounds} rounds" for workers, rounds in ROUNDS.items()]
+    table(["mean share of targets", *columns], rows)
     if options.each:
         table(["", *(f"f{f}" for f in FUNCTIONS)], by_function)
 

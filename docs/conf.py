@@ -13,7 +13,7 @@ release = jswarm.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**.md", "docs/*.rst", "notebooks/*.ipynb"]
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 nb_execution_mode = "off"
@@ -43,9 +43,15 @@ SECTIONS = {
     "Reference": ["api", "file-formats", "benchmarks", "../CHANGELOG"],
     "Develop": ["architecture", "contributing"],
 }
+SUBPAGES = {
+    "docs/benchmarks": [
+        *("search", "fits", "speed", "swarm", "mcs", "multistart", "local-minimizers")
+    ],
+    "docs/migration": ["scipy", "lmfit", "nag", "galahad", "option-files"],
+}
 
 
-def toctree(pages, options):
+def toctree(pages, options=""):
     return "\n".join(["", "```{toctree}", ":hidden:", options, *pages, "```", ""])
 
 
@@ -54,6 +60,8 @@ def add_navigation(app, name, source):
     if name == root_doc:
         for caption, pages in SECTIONS.items():
             source[0] += toctree([f"docs/{page}" for page in pages], f":caption: {caption}")
+    elif name in SUBPAGES:
+        source[0] += toctree([f"/{name}/{page}" for page in SUBPAGES[name]])
     elif name == "docs/notebooks":
         source[0] += toctree(["../notebooks/*"], ":glob:")
 

@@ -21,7 +21,7 @@ LAYERS = [
     *("problems", "local", "methods", "structure", "drivers", "storage"),
     *("assembly", "sweeps", "api", "fitting", "plot", "compat", "cli"),
 ]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def imports_of(path):
@@ -58,6 +58,10 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def examples(page):
     """Each block of Python, with the output that is shown straight after it, if any."""
     pattern = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
@@ -65,7 +69,7 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda path: path.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=name_of)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -76,7 +80,7 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
             assert printed == shown
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_to_files_and_headings(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
@@ -104,16 +108,23 @@ def test_the_api_reference_has_every_public_name():
     assert set(jswarm.__all__) <= set(listed)
 
 
-def test_each_benchmark_table_is_that_of_its_command():
-    text = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/benchmarks/*.md")), ids=name_of)
+def test_each_benchmark_table_is_that_of_its_command(page):
+    text = page.read_text(encoding="utf-8")
     blocks = re.findall(r"^<!-- run(?: newest)?: ([^\n]*) -->$(.*?)<!-- end -->", text, re.M | re.S)
     assert len(blocks) == text.count("<!-- run") > 0
     assert [command for command, table in blocks if f"`python {command}`" not in table] == []
 
 
 def test_the_readme_leads_to_every_page():
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"{page.name})" not in text] == []
+    """The pages of a folder in docs/ are listed on the page of its name."""
+
+    def is_listed(page):
+        index = PAGES[0] if page.parent in (ROOT, ROOT / "docs") else page.parent.with_suffix(".md")
+        link = page.relative_to(index.parent).as_posix()
+        return f"({link})" in index.read_text(encoding="utf-8")
+
+    assert [name_of(page) for page in PAGES[1:] if not is_listed(page)] == []
 
 
 def test_the_changelog_begins_with_this_version():

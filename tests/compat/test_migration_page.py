@@ -1,4 +1,4 @@
-"""docs/migration.md against the tables that drive the translation."""
+"""The pages in docs/migration/ against the tables that drive the translation."""
 
 import dataclasses
 import inspect
@@ -14,7 +14,10 @@ from jswarm.compat.nag import flight, mcs
 from jswarm.compat.nag.options import COMMANDS, ROUTINES
 from tests.support import ROOT
 
-PAGE = (ROOT / "docs" / "migration.md").read_text(encoding="utf-8")
+PAGE = "\n".join(
+    (ROOT / "docs" / "migration" / f"{name}.md").read_text(encoding="utf-8")
+    for name in ("nag", "galahad", "scipy")
+)
 HOUSEKEEPING = "Housekeeping in TRB, UGO and LHS"
 
 
@@ -41,12 +44,12 @@ def ours(keyword, kind):
     [("the swarm", "e05sbf", jswarm.Swarm), ("MCS", "e05jbf", jswarm.MCS)],
 )
 def test_nags_options(title, routine, kind):
-    listed = {tuple(quoted(row[0])): row[1] for row in rows(f"### Options of {title}\n")}
+    listed = {tuple(quoted(row[0])): row[1] for row in rows(f"## Options of {title}\n")}
     assert listed == {(k.name, *k.aliases): ours(k, kind) for k in ROUTINES[routine].keywords}
 
 
 def test_the_last_nine_are_not_e05safs():
-    names = {name for row in rows("### Options of the swarm")[:-9] for name in quoted(row[0])}
+    names = {name for row in rows("## Options of the swarm")[:-9] for name in quoted(row[0])}
     assert names == set(ROUTINES["e05saf"].spellings)
 
 

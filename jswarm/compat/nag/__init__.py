@@ -1,4 +1,7 @@
-"""The swarm and MCS under the names of `naginterfaces.library.glopt`; see docs/migration.md."""
+"""The swarm and MCS under the names of `naginterfaces.library.glopt`.
+
+See docs/migration/nag.md.
+"""
 
 from jswarm.compat.nag import utils
 from jswarm.compat.nag.mcs import bnd_mcs_solve

@@ -74,7 +74,7 @@ def bnd_mcs_solve(
     data: object = None,
     io_manager: object = None,
 ) -> BndMcsResult:
-    """e05jbf. docs/migration.md gives the callbacks and the codes.
+    """e05jbf. docs/migration/nag.md gives the callbacks and the codes.
 
     Args:
         objfun: `objfun(x, nstate) -> f`, or a plain `f(x)`.

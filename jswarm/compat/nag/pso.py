@@ -83,7 +83,7 @@ def bnd_pso(
     io_manager: object = None,
     spiked_sorder: str = "C",
 ) -> BndPsoResult:
-    """e05saf: the swarm within bounds. docs/migration.md gives the callbacks and the codes.
+    """e05saf: the swarm within bounds. docs/migration/nag.md gives the callbacks and the codes.
 
     Args:
         objfun: `objfun(mode, x, objf, vecout, nstate) -> (objf, vecout)`, or a plain `f(x)`.

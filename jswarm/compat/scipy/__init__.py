@@ -1,4 +1,4 @@
-"""SciPy's global optimizers and `curve_fit`, by SciPy's names. See docs/migration.md."""
+"""SciPy's global optimizers and `curve_fit`, by SciPy's names. See docs/migration/scipy.md."""
 
 from jswarm.compat.scipy.annealing import dual_annealing
 from jswarm.compat.scipy.deterministic import direct, shgo
