@@ -25,7 +25,7 @@ from jswarm.sweeps.host import run_on_host
 from jswarm.sweeps.processes import ProcessGroup
 from jswarm.sweeps.results import Witness
 from jswarm.sweeps.runs import run_compiled
-from jswarm.sweeps.samples import Samples
+from jswarm.sweeps.samples import CheckedRows
 from jswarm.sweeps.traced import traced_sweep
 
 
@@ -113,7 +113,7 @@ def solve_each(
     group = ProcessGroup.of(arguments.devices)
     with on_device, opened(arguments, "sweep", group.suffix) as file, caching_small_programs():
         arguments = resumed(arguments, file)
-        samples = Samples(dataclasses.replace(arguments, devices=None), swept, size)
+        samples = CheckedRows(dataclasses.replace(arguments, devices=None), swept, size)
         evaluator = samples.evaluator()
         settings = file, swept, size, chunk_size, not memories, witness
         return ended(
@@ -126,7 +126,7 @@ def solve_each(
 
 def _sweep(
     arguments: Arguments,
-    samples: Samples,
+    samples: CheckedRows,
     evaluator: Evaluator,
     file: CheckpointFile | None,
     swept: dict[str, Any],

@@ -25,7 +25,7 @@ from jswarm.drivers.driver import LoopStatus
 
 _TORN = -1
 
-Slot = int | EllipsisType  # a row of a sweep's buffers, or all of a single run's
+BufferIndex = int | EllipsisType  # a row of a sweep's buffers, or all of a single run's
 
 
 class CoroutineRunner:
@@ -58,7 +58,7 @@ class CoroutineRunner:
         return run, LoopStatus(step, buffer.iterations.item(), status.at_limit)
 
     def answer(
-        self, buffer: RequestBuffer[np.ndarray], at: Slot = ..., one_step: bool = False
+        self, buffer: RequestBuffer[np.ndarray], at: BufferIndex = ..., one_step: bool = False
     ) -> None:
         """Pass on the reply in a NumPy buffer, or in its slot `at`, and post the next request."""
         self._seek(buffer, at)
@@ -79,7 +79,7 @@ class CoroutineRunner:
         buffer.n_requests[at] = self._n_requests = n_requests
 
     def info(
-        self, buffer: RequestBuffer[np.ndarray], detail: Detail, at: Slot = ...
+        self, buffer: RequestBuffer[np.ndarray], detail: Detail, at: BufferIndex = ...
     ) -> dict[str, object]:
         self._seek(buffer, at)
         return self._coroutine.info(detail)
@@ -97,7 +97,7 @@ class CoroutineRunner:
         self._n_requests = 0
         self._strayed = 0
 
-    def _record(self, buffer: RequestBuffer[np.ndarray], at: Slot) -> np.ndarray:
+    def _record(self, buffer: RequestBuffer[np.ndarray], at: BufferIndex) -> np.ndarray:
         """The journal's new rows, for the request that the request buffer answers."""
         count = _rows_for(self._request)
         rows = np.empty((count, self._algorithm.spec.size + 2))
@@ -113,7 +113,7 @@ class CoroutineRunner:
             return DescentEnd(rows[0, :-2].copy(), float(rows[0, -2]), int(rows[0, -1]))
         return None if self._request is None else rows[:, -2].copy()
 
-    def _post(self, buffer: RequestBuffer[np.ndarray], at: Slot) -> None:
+    def _post(self, buffer: RequestBuffer[np.ndarray], at: BufferIndex) -> None:
         request, count = self._request, _rows_for(self._request)
         buffer.wanted[at], buffer.answered[at] = count, 0
         buffer.descends[at] = isinstance(request, Descend)
@@ -126,7 +126,7 @@ class CoroutineRunner:
                     request.start if isinstance(request, Descend) else request
                 )
 
-    def _seek(self, buffer: RequestBuffer[np.ndarray], at: Slot) -> None:
+    def _seek(self, buffer: RequestBuffer[np.ndarray], at: BufferIndex) -> None:
         """Bring the coroutine to where it has made as many requests as the buffer says."""
         n_requests = int(np.asarray(buffer.n_requests)[at])
         if n_requests == self._n_requests:

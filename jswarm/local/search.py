@@ -47,7 +47,7 @@ class LocalLimits(NamedTuple):
         return cls(iterations, minor_iterations, spec.dtype.type(0), controls)
 
 
-class Counts(NamedTuple):
+class DerivativeCounts(NamedTuple):
     """The derivatives that each lane has had evaluated, or differenced, since it began."""
 
     gradients: Array
@@ -71,7 +71,7 @@ class SearchState(NamedTuple):
     differencing: Array  # the lanes that want them
     central: Array  # whether each stencil is followed by its mirror image
     mirrored: Array  # whether that comes next
-    counts: Counts | None = None  # kept only with controls
+    counts: DerivativeCounts | None = None  # kept only with controls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Search:
             differencing=jnp.zeros_like(active),
             central=jnp.asarray(central),
             mirrored=jnp.asarray(False),
-            counts=None if local_limits.controls is None else Counts(none, none, none),
+            counts=None if local_limits.controls is None else DerivativeCounts(none, none, none),
         )
 
     def running(self, search: SearchState) -> Array:

@@ -16,14 +16,14 @@ from jswarm.runtime.arrays import EitherArray
 from jswarm.runtime.tracers import is_staging, is_traced
 from jswarm.sweeps.problems import Problems, SweptLeaves
 from jswarm.sweeps.rows import naming_problem, one_problem, replace_each
-from jswarm.sweeps.samples import Samples
+from jswarm.sweeps.samples import CheckedRows
 
 
 def assemble_sweep(
     arguments: Arguments,
     swept: dict[str, EitherArray],
     size: int,
-    samples: Samples,
+    samples: CheckedRows,
     evaluator: Evaluator,
 ) -> tuple[TracedLoop, Problems]:
     """Assemble one problem under `vmap`, and see which of its numbers then differ.

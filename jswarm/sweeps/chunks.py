@@ -24,7 +24,7 @@ from jswarm.runtime.caches import code_cache, make_room_for_code
 from jswarm.runtime.tracers import abstract, x64_is_on
 from jswarm.sweeps import slots
 from jswarm.sweeps.problems import Problems, SweptLeaves
-from jswarm.sweeps.slots import ENDED, Outcome, Slot
+from jswarm.sweeps.slots import ENDED, SliceResult, Slot
 from jswarm.tracing.program import Data
 
 # The room for a chunk on a CPU: run in turn, or in step within the cache.
@@ -33,7 +33,7 @@ LARGEST_CHUNK = 2**16
 # Enough to hide the cost of a compiled call behind that of the coroutines.
 _LARGEST_COROUTINE_CHUNK = 2**7
 
-Shared = tuple[ProblemData, Data]
+SharedInputs = tuple[ProblemData, Data]
 
 
 def usual_phases(driver: Driver) -> tuple[Cycle, ...]:
@@ -45,7 +45,7 @@ def is_uneven(phases: tuple[Cycle, ...]) -> bool:
     return len(flatten(phases)) > len(phases)
 
 
-class Program:
+class ChunkPrograms:
     """One sweep's code for one type of inputs, in parts that compile when first needed.
 
     Part 0 begins problems, runs the method's usual phases and reports. Each later phase, which
@@ -57,13 +57,15 @@ class Program:
         coroutine_part: The part that is not compiled but left to the problems' coroutines, if any.
     """
 
-    def __init__(self, loop: TracedLoop, swept: SweptLeaves, brief: bool, shared: Shared) -> None:
+    def __init__(
+        self, loop: TracedLoop, swept: SweptLeaves, brief: bool, shared: SharedInputs
+    ) -> None:
         driver = loop.driver
         usual = usual_phases(driver)
         parts = [usual, *((phase,) for phase in driver.phases[len(usual) :])]
 
         @functools.partial(jax.jit, static_argnums=0)
-        def advance(part: int, shared: Shared, slot: Slot, run: RunState) -> Outcome:
+        def advance(part: int, shared: SharedInputs, slot: Slot, run: RunState) -> SliceResult:
             problem, dynamic_args = swept.problem(shared, slot.index, slot.row)
             problem, valid = driver.prepare(problem)
             if part == 0:
@@ -74,7 +76,7 @@ class Program:
             wanted = jnp.int32(ENDED)
             for index in reversed(range(len(parts))):
                 wanted = jnp.where(driver.due(parts[index], problem, run), index, wanted)
-            return Outcome(
+            return SliceResult(
                 wanted, max_steps, run, driver.report(problem, run, brief) if part == 0 else None
             )
 
@@ -123,14 +125,14 @@ class Program:
         self,
         part: int,
         devices: tuple[jax.Device, ...] | None,
-        shared: Shared,
+        shared: SharedInputs,
         pairs: tuple[Slot, RunState],
         threads: int,
     ) -> Callable:
-        """A part as a function of `shared` and a chunk's (slots, runs), which gives its Outcome."""
+        """A part as a function of `shared` and a chunk's (slots, runs), which runs a slice."""
         size = len(pairs[0].index) // len(devices or [None])
 
-        def chunk(shared: Shared, pairs: tuple[Slot, RunState]) -> Outcome:
+        def chunk(shared: SharedInputs, pairs: tuple[Slot, RunState]) -> SliceResult:
             advance = functools.partial(self._advance, part, shared)
             if self.takes_turns(part, size):
                 return slots.in_turn(advance, *pairs)
@@ -155,7 +157,7 @@ class Program:
         return program
 
 
-def program_for(loop: TracedLoop, problems: Problems, brief: bool) -> Program:
+def program_for(loop: TracedLoop, problems: Problems, brief: bool) -> ChunkPrograms:
     types, structure = jax.tree.flatten(abstract(problems.shared))
     # Unlike `jit`, a compiled program does not notice that these have changed.
     settings = placement.device(), jax.default_matmul_precision.value, x64_is_on()
@@ -170,5 +172,5 @@ def _program(
     structure: jax.tree_util.PyTreeDef,
     types: tuple[jax.ShapeDtypeStruct, ...],
     settings: Hashable,
-) -> Program:
-    return Program(loop, swept, brief, jax.tree.unflatten(structure, types))
+) -> ChunkPrograms:
+    return ChunkPrograms(loop, swept, brief, jax.tree.unflatten(structure, types))

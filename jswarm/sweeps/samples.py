@@ -16,7 +16,7 @@ _MOST_SAMPLES = 6
 _BYTES_AT_ONCE = 2**24
 
 
-class Samples:
+class CheckedRows:
     """The first problem, and those whose numbers are the hardest on float32.
 
     Attributes:

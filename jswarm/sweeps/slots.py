@@ -24,14 +24,16 @@ class Slot(NamedTuple):
     earlier: Any = None  # what it goes on from, if the descents have left it
 
 
-class Outcome(NamedTuple):
+class SliceResult(NamedTuple):
     wanted: Array  # the part that the problem needs next
     max_steps: Array  # left over
     run: RunState
     report: Any
 
 
-def in_turn(advance: Callable[[Slot, RunState], Outcome], slots: Slot, runs: RunState) -> Outcome:
+def in_turn(
+    advance: Callable[[Slot, RunState], SliceResult], slots: Slot, runs: RunState
+) -> SliceResult:
     """Advance the due slots on one budget of steps, those that have waited longest first.
 
     Loading and storing a run costs as much as several steps. With a share of the steps each, a
@@ -41,7 +43,7 @@ def in_turn(advance: Callable[[Slot, RunState], Outcome], slots: Slot, runs: Run
     order = jnp.argsort(jnp.where(due, slots.last_turn, MAX_COUNT))
     count = due.sum(dtype=jnp.int32)
 
-    def outcome_of(place: Array, max_steps: Array) -> Outcome:
+    def outcome_of(place: Array, max_steps: Array) -> SliceResult:
         slot, run = jax.tree.map(
             lambda rows: lax.dynamic_index_in_dim(
                 rows, place, 0, False, allow_negative_indices=False
@@ -50,7 +52,7 @@ def in_turn(advance: Callable[[Slot, RunState], Outcome], slots: Slot, runs: Run
         )
         return advance(slot._replace(max_steps=max_steps), run)
 
-    def visit(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
+    def visit(carry: tuple[Array, Array, SliceResult]) -> tuple[Array, Array, SliceResult]:
         visited, max_steps, outcomes = carry
         place = order[visited]
         outcome = outcome_of(place, max_steps)

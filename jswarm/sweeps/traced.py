@@ -13,7 +13,7 @@ from jswarm.core.result import Result
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
 from jswarm.runtime import cpu
-from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, Shared, is_uneven, usual_phases
+from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, SharedInputs, is_uneven, usual_phases
 from jswarm.sweeps.problems import Problems, SweptLeaves
 from jswarm.tracing.program import Data
 
@@ -43,7 +43,7 @@ def _sweep(
     brief: bool,
     size: int,
     platform: str | None,
-    shared: Shared,
+    shared: SharedInputs,
     index: Array,
     rows: Data,
 ) -> Result:

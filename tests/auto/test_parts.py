@@ -12,7 +12,7 @@ from jswarm.assembly.problem import assemble_hosted
 from jswarm.local import differences
 from jswarm.methods.auto import draws, epsilon_ranking
 from jswarm.methods.auto.codes import Origin
-from jswarm.methods.auto.descent import Descents
+from jswarm.methods.auto.descent import LocalDescents
 from tests.support import ripples
 
 
@@ -53,8 +53,8 @@ def test_central_differences_use_one_side_at_a_bound_or_a_wall():
 
 
 def test_descents_are_launched_by_one_traced_step(monkeypatch):
-    traces, launch = [], Descents.launch
-    monkeypatch.setattr(Descents, "launch", lambda *given: traces.append(1) or launch(*given))
+    traces, launch = [], LocalDescents.launch
+    monkeypatch.setattr(LocalDescents, "launch", lambda *given: traces.append(1) or launch(*given))
     jax.eval_shape(lambda: jswarm.minimize(ripples, [(-5, 5)] * 7, integrality=[1] + [0] * 6).fun)
     assert len(traces) == 1
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jswarm
-from jswarm.sweeps.chunks import Program
+from jswarm.sweeps.chunks import ChunkPrograms
 from tests.support import BOX, METHODS, child_environment, run_python
 
 MATRIX = np.arange(12, dtype=np.float32).reshape(6, 2) ** 0.5
@@ -41,7 +41,7 @@ def test_matrix_products_have_full_precision_in_a_solve_and_in_its_derivatives()
 
 
 def test_a_cached_sweep_follows_the_users_precision(monkeypatch):
-    seen, compiled = [], Program.compiled
+    seen, compiled = [], ChunkPrograms.compiled
 
     def recording(program, key, lower, copies):
         seen.append(compiled(program, key, lower, copies))
@@ -51,7 +51,7 @@ def test_a_cached_sweep_follows_the_users_precision(monkeypatch):
         jswarm.sweep(misfit, BOX, args=(np.ones((1, 6), np.float32),), **OPTIONS)
         return set(re.findall(r"operand_precision=\{(\w+)", seen[-1].as_text()))
 
-    monkeypatch.setattr(Program, "compiled", recording)
+    monkeypatch.setattr(ChunkPrograms, "compiled", recording)
     assert operand_precisions() == {"highest"}
     with jax.default_matmul_precision("tensorfloat32"):
         assert operand_precisions() == {"high"}
@@ -63,10 +63,10 @@ def test_a_call_runs_on_the_default_device_or_where_its_arguments_are():
     import contextlib
     import jax, numpy as np
     from jswarm.drivers.runner import Runner
-    from jswarm.sweeps.chunks import Program
+    from jswarm.sweeps.chunks import ChunkPrograms
     from tests.support import BOX, METHODS, as_on_an_accelerator, jswarm, ripples
 
-    used, compiled, result = set(), Program.compiled, Runner.result
+    used, compiled, result = set(), ChunkPrograms.compiled, Runner.result
 
     def compiled_for(*arguments):
         program = compiled(*arguments)
@@ -77,7 +77,7 @@ def test_a_call_runs_on_the_default_device_or_where_its_arguments_are():
         used.update(*(b.devices() for b in runner.now.held.buffers if isinstance(b, jax.Array)))
         return result(runner, *arguments, **options)
 
-    Program.compiled, Runner.result = compiled_for, result_from
+    ChunkPrograms.compiled, Runner.result = compiled_for, result_from
     first, second = jax.devices()
     options = dict(method=METHODS["swarm"], max_evals=20, seed=0)
     rows, scale = np.float32([1, 2]), np.float32(1)

@@ -13,7 +13,7 @@ from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
 from jswarm.runtime.blocks import Blocks
 from jswarm.sweeps import whole_runs
-from jswarm.sweeps.chunks import Program
+from jswarm.sweeps.chunks import ChunkPrograms
 from tests.support import BOX, METHODS, as_on_an_accelerator, ripples
 
 OPTIONS = {
@@ -36,14 +36,14 @@ def hungry(x, shift=1.7):
 @pytest.fixture
 def compiled(monkeypatch):
     """The temporaries of each program that passed the check, in all its copies."""
-    passed, compiled = [], Program.compiled
+    passed, compiled = [], ChunkPrograms.compiled
 
     def recording(owner, key, lower, copies=0):
         program = compiled(owner, key, lower, copies)
         passed.append(copies * program.memory_analysis().temp_size_in_bytes)
         return program
 
-    monkeypatch.setattr(Program, "compiled", recording)
+    monkeypatch.setattr(ChunkPrograms, "compiled", recording)
     return passed
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jswarm.sweeps.slots import ENDED, NOT_REACHED, Outcome, Slot, in_turn
+from jswarm.sweeps.slots import ENDED, NOT_REACHED, SliceResult, Slot, in_turn
 
 
 @jax.jit
@@ -13,7 +13,7 @@ def count_down(slots, runs):
     def advance(slot, left):
         steps = jnp.minimum(slot.max_steps, left)
         wanted = jnp.where(steps == left, ENDED, 0).astype(jnp.int32)
-        return Outcome(wanted, slot.max_steps - steps, left - steps, slot.index)
+        return SliceResult(wanted, slot.max_steps - steps, left - steps, slot.index)
 
     return in_turn(advance, slots, runs)
 

@@ -35,7 +35,7 @@ _MAX_RESTARTS = 4
 _NEGLIGIBLE_SLOPE = 100
 
 
-class Search(NamedTuple):
+class ArcSearch(NamedTuple):
     """A line search along the whitened arc `length * step + length**2 * bend`."""
 
     length: Array
@@ -61,7 +61,7 @@ class SQPState(NamedTuple):
     iterate: Iterate
     model: Model
     direction: Direction
-    search: Search
+    search: ArcSearch
     radius: Array  # the longest next step, per `problem.scale`
     stalls: Array  # int32, iterations in a row that gained nothing
     restarts: Array  # int32
@@ -110,7 +110,7 @@ class SQP:
             iterate=Iterate(x, zero, per_row, per_x, jacobian),
             model=Model(factor, no, no, zero, per_row, per_row, per_row, no, binding),
             direction=Direction(per_x, zero, no, zero, zero, per_row, per_row, jacobian),
-            search=Search(zero, per_x, count, zero, no),
+            search=ArcSearch(zero, per_x, count, zero, no),
             radius=jnp.ones((), x.dtype),
             stalls=count,
             restarts=count,
@@ -230,7 +230,7 @@ def _judge(state: SQPState, problem: LocalProblem, fun: Array, constraints: Arra
     return _Verdict(finished, accepted, corrected, correction, merit_change)
 
 
-def _retry(state: SQPState, problem: LocalProblem, verdict: _Verdict) -> tuple[Search, Array]:
+def _retry(state: SQPState, problem: LocalProblem, verdict: _Verdict) -> tuple[ArcSearch, Array]:
     """The search corrected or shortened, and whether it has become too short to matter."""
     search, direction = state.search, state.direction
     predicted = search.length * direction.merit_change
@@ -281,7 +281,7 @@ def _start_search(
         bound_multipliers=jnp.where(hidden, old.bound_multipliers, bound_multipliers),
         model=model,
         direction=direction,
-        search=Search(
+        search=ArcSearch(
             length=jnp.ones_like(size),
             bend=jnp.zeros_like(direction.step),
             corrections=jnp.int32(0),

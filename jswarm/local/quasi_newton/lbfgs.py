@@ -17,33 +17,33 @@ from jswarm.local.quasi_newton.iteration import QuasiNewton
 from jswarm.local.scaled_box import Slope
 
 
-class History(NamedTuple):
+class Pairs(NamedTuple):
     steps: Array  # (PAIRS, d)
     changes: Array  # (PAIRS, d), of the gradient
 
 
 @dataclass(frozen=True)
-class LBFGS(QuasiNewton[History]):
+class LBFGS(QuasiNewton[Pairs]):
     """L-BFGS with ten pairs, for thousands of variables."""
 
-    def identity(self, movable: Array, dtype: DTypeLike) -> History:
+    def identity(self, movable: Array, dtype: DTypeLike) -> Pairs:
         empty = no_rows(movable.size, dtype)
-        return History(empty, empty)
+        return Pairs(empty, empty)
 
-    def learn(self, model: History, step: Array, change: Array) -> tuple[History, Array]:
+    def learn(self, model: Pairs, step: Array, change: Array) -> tuple[Pairs, Array]:
         # The newest pair sets the size of the identity (Nocedal and Wright, eq. 7.20).
         along = jnp.where(step != 0, change, 0)
         factor = (along @ along) / (step @ along)
-        return History(pushed(model.steps, step), pushed(model.changes, change) / factor), factor
+        return Pairs(pushed(model.steps, step), pushed(model.changes, change) / factor), factor
 
-    def direction(self, model: History, slope: Slope) -> tuple[History, Array]:
+    def direction(self, model: Pairs, slope: Slope) -> tuple[Pairs, Array]:
         downhill = -slope.gradient
         free = (slope.lower < downhill) & (downhill < slope.upper)
         inner = _two_loop(model, free, jnp.where(free, downhill, 0))
         return model, jnp.where(free, inner, jnp.clip(downhill, slope.lower, slope.upper))
 
 
-def _two_loop(history: History, free: Array, vector: Array) -> Array:
+def _two_loop(history: Pairs, free: Array, vector: Array) -> Array:
     """Multiply by the inverse Hessian that the free parts of the pairs imply.
 
     The free set changes, so optax cannot keep the pairs itself. It gets them in a new state,

@@ -11,8 +11,8 @@ from jswarm.algorithm.request import Request
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import Minimizer
-from jswarm.local.lanes import LENGTHS, Lanes
 from jswarm.local.quasi_newton.iteration import QuasiNewton
+from jswarm.local.staggered import LENGTHS, StaggeredSearch
 from jswarm.methods.auto import probe, scan
 from jswarm.methods.auto.draws import SAMPLE_SIZE
 from jswarm.runtime import arrays
@@ -34,13 +34,13 @@ class Batching:
 
     width: int
     batch: int
-    lanes: Lanes
+    lanes: StaggeredSearch
 
     @classmethod
     def of(cls, spec: ProblemSpec, minimizer: Minimizer, width: int) -> "Batching":
         if width == 1:
-            return cls(1, SAMPLE_SIZE, Lanes(spec, minimizer))
-        lanes = Lanes(spec, minimizer, eager=True)
+            return cls(1, SAMPLE_SIZE, StaggeredSearch(spec, minimizer))
+        lanes = StaggeredSearch(spec, minimizer, eager=True)
         if isinstance(minimizer, QuasiNewton):
             lanes = dataclasses.replace(
                 lanes, lengths=_FEWEST_LENGTHS if lanes.needs.differences else len(LENGTHS)

@@ -16,8 +16,8 @@ from jswarm.algorithm.steps import RunState, usual_rank
 from jswarm.core.problem import ProblemData, ProblemSpec, typical_range
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import LocalProblem
-from jswarm.local.lanes import Lane, Lanes
 from jswarm.local.needs import each_lane
+from jswarm.local.staggered import LaneState, StaggeredSearch
 from jswarm.methods.auto import consensus, magnitudes, minima, stopping
 from jswarm.methods.auto.codes import SAMPLES, Origin, Step, is_any
 from jswarm.methods.auto.consensus import POPULATION_VOTES
@@ -35,35 +35,35 @@ _OFF_SCALE = 100
 _MOST_SCALED_LOCALLY = 100
 
 
-class _Stayed(NamedTuple):
+class _Unmoved(NamedTuple):
     trial: Array
     done: Array
     iterations: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Stay:
+class NoMinimizer:
     """Stands in for the minimizer of a run without descents: it is done from the start."""
 
     order = 0
     constrained = False
 
-    def init(self, x: Array, problem: LocalProblem) -> _Stayed:
-        return _Stayed(x, jnp.asarray(True), jnp.int32(0))
+    def init(self, x: Array, problem: LocalProblem) -> _Unmoved:
+        return _Unmoved(x, jnp.asarray(True), jnp.int32(0))
 
     def wants_derivatives(
-        self, state: _Stayed, problem: LocalProblem, fun: Array, constraints: Array
+        self, state: _Unmoved, problem: LocalProblem, fun: Array, constraints: Array
     ) -> Array:
         return jnp.asarray(False)
 
-    def update(self, state: _Stayed, problem: LocalProblem, sample: Evaluation) -> _Stayed:
+    def update(self, state: _Unmoved, problem: LocalProblem, sample: Evaluation) -> _Unmoved:
         return state
 
 
 @dataclasses.dataclass(frozen=True)
-class Descents:
+class LocalDescents:
     spec: ProblemSpec
-    lanes: Lanes
+    lanes: StaggeredSearch
 
     def ask(self, problem: ProblemData, run: RunState[State]) -> Request:
         return self.lanes.ask(problem, run.state.lanes, self.active(run.state))
@@ -96,7 +96,7 @@ class Descents:
         step = jnp.where(differences, Step.DIFFERENCE.code, Step.DESCEND.code)
         return jnp.where(lanes.done[0], Step.ADVANCE.code, step)
 
-    def blank(self, problem: ProblemData, nowhere: Ranked) -> Lane:
+    def blank(self, problem: ProblemData, nowhere: Ranked) -> LaneState:
         """Lanes of the right shapes."""
         no = jnp.asarray(False)
         lane = self.lanes.begin(problem, nowhere, jnp.ones_like(nowhere.x), no, no)
@@ -116,7 +116,7 @@ class Descents:
         origins = jnp.where(polishes, Origin.POLISH.code, origins)
         chosen = polishes | takes | sampled
 
-        def begin(point: Ranked, origin: Array, old: Lane, chosen: Array) -> Lane:
+        def begin(point: Ranked, origin: Array, old: LaneState, chosen: Array) -> LaneState:
             return ranking.choose(chosen, self._begin(problem, point, origin), old)
 
         spent = ranking.unranked(samples.best.x, self.spec.n_constraints > 0)
@@ -203,7 +203,7 @@ class Descents:
         sure &= 4 * state.searches >= 3 * self.lanes.count
         return sure & ~consensus.beats(best, state.consensus.leader, state.consensus.resolution)
 
-    def _begin(self, problem: ProblemData, point: Ranked, origin: Array) -> Lane:
+    def _begin(self, problem: ProblemData, point: Ranked, origin: Array) -> LaneState:
         """A lane whose steps are in proportion to the box, or else to the point's own values."""
         spec, x = self.spec, point.x
         local = is_any(origin, Origin.SMALL, Origin.ZOOMED, Origin.POLISH)
@@ -215,7 +215,7 @@ class Descents:
         balances = local & (origin != Origin.POLISH)
         return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
 
-    def _arrived(self, state: State, lanes: Lane) -> Array:
+    def _arrived(self, state: State, lanes: LaneState) -> Array:
         """Which lanes have reached the leader, and so need not go on."""
         leader, bests = state.consensus.leader, lanes.best._replace(x=lanes.best.x.T)
         reach = state.consensus.resolution.x

@@ -15,7 +15,7 @@ from jswarm.local.interface import Minimizer
 from jswarm.local.quasi_newton.bfgs import BFGS
 from jswarm.methods.auto.algorithm import AutoAlgorithm, Settings
 from jswarm.methods.auto.batching import Batching
-from jswarm.methods.auto.descent import Stay
+from jswarm.methods.auto.descent import NoMinimizer
 from jswarm.methods.auto.schedule import shares_for
 from jswarm.methods.auto.stages import Stages
 
@@ -83,7 +83,7 @@ class Auto(Method):
         minimizer = self._minimizer(spec)
         if isinstance(minimizer, BFGS) and spec.size <= _LARGEST_UNROLLED:
             minimizer = BFGS(_PIVOTS)
-        batching = Batching.of(spec, minimizer or Stay(), int(self.width or 1))
+        batching = Batching.of(spec, minimizer or NoMinimizer(), int(self.width or 1))
         settings = Settings(
             agreement=checks.as_count(0 if self.agreement is None else self.agreement),
             shares=np.array(shares_for(spec), spec.dtype),

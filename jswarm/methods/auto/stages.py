@@ -24,7 +24,7 @@ from jswarm.evaluation.record import Evaluation
 from jswarm.methods.auto import cmaes, lshade, scan, stopping
 from jswarm.methods.auto.batching import Batching, columns_of
 from jswarm.methods.auto.codes import Origin, Step, is_any
-from jswarm.methods.auto.descent import Descents
+from jswarm.methods.auto.descent import LocalDescents
 from jswarm.methods.auto.draws import SAMPLE_SIZE, widened
 from jswarm.methods.auto.exploration import Exploration, Part
 from jswarm.methods.auto.sampling import Sampling
@@ -62,8 +62,8 @@ class Stages:
         return Sampling(self.spec, self.batching, self.scheduler)
 
     @functools.cached_property
-    def descents(self) -> Descents:
-        return Descents(self.spec, self.batching.lanes)
+    def descents(self) -> LocalDescents:
+        return LocalDescents(self.spec, self.batching.lanes)
 
     @functools.cached_property
     def exploration(self) -> Exploration:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.sampling_box import SamplingBox
-from jswarm.local.lanes import Lane
+from jswarm.local.staggered import LaneState
 from jswarm.methods.auto.cmaes import CMAState
 from jswarm.methods.auto.consensus import Consensus
 from jswarm.methods.auto.lshade import Population
@@ -53,7 +53,7 @@ class State(NamedTuple):
     found: Ranked  # the best point of the global search
     waiting: Start  # for the next free lane
     origins: Array  # (lanes,), NONE for a free one
-    lanes: Lane
+    lanes: LaneState
     consensus: Consensus
     minima: Minima
     support: Array  # the agreement, or 0 while a descent or the probe may yet overturn it

@@ -8,7 +8,7 @@ from jswarm.algorithm.stats import RunStats
 from jswarm.core.problem import ProblemData
 from jswarm.methods.auto import consensus, probe, stopping
 from jswarm.methods.auto.codes import Kind, Step, lookup
-from jswarm.methods.auto.descent import Descents
+from jswarm.methods.auto.descent import LocalDescents
 from jswarm.methods.auto.exploration import Exploration
 from jswarm.methods.auto.sampling import Sampling
 from jswarm.methods.auto.state import State, either
@@ -25,7 +25,7 @@ _STEP_OF = {
 @dataclasses.dataclass(frozen=True)
 class Control:
     sampling: Sampling
-    descents: Descents
+    descents: LocalDescents
     exploration: Exploration
 
     def advance(

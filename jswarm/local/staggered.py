@@ -30,7 +30,7 @@ LENGTHS = (1.0, 0.35, 2.5, 0.1)
 _TRIAL, _BOTH, _STENCIL, _MIRROR = map(np.int32, range(4))
 
 
-class Lane(NamedTuple):
+class LaneState(NamedTuple):
     """One search. Several are stacked along the first axis."""
 
     minimizer: Any
@@ -45,7 +45,7 @@ class Lane(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Lanes:
+class StaggeredSearch:
     """The steps of `count` lanes.
 
     Attributes:
@@ -87,18 +87,18 @@ class Lanes:
         some_exact |= self.minimizer.constrained and any(exact.jacobian)
         return self.needs.differences and some_exact and not self.eager
 
-    def wants_trial(self, lanes: Lane) -> Array:
+    def wants_trial(self, lanes: LaneState) -> Array:
         return jnp.ones(self.count, bool) if lanes.wants is None else lanes.wants <= _BOTH
 
     def begin(
         self, problem: ProblemData, start: Ranked, scale: Array, balances: Array, central: Array
-    ) -> Lane:
+    ) -> LaneState:
         """One lane at a point that has been evaluated."""
         local = self._goal(problem, start.x, scale, jnp.zeros((), self.spec.dtype))
         differenced = self.needs.differences
         state = self.minimizer.init(start.x, local)
         first = jnp.where((start.fun < jnp.inf) & (not self.apart), _BOTH, _TRIAL)
-        return Lane(
+        return LaneState(
             minimizer=state,
             done=state.done,
             best=start,
@@ -110,7 +110,7 @@ class Lanes:
             held=self.needs.blank() if differenced else None,
         )
 
-    def ask(self, problem: ProblemData, lanes: Lane, active: Array) -> Request:
+    def ask(self, problem: ProblemData, lanes: LaneState, active: Array) -> Request:
         points, mask = each_lane(self.count, lambda lane: self._ask(problem, lane), lanes)
         columns = jnp.moveaxis(points, 0, 1).reshape(self.spec.size, -1)
         return Request(columns, (mask & active[:, None]).ravel())
@@ -118,17 +118,17 @@ class Lanes:
     def tell(
         self,
         problem: ProblemData,
-        lanes: Lane,
+        lanes: LaneState,
         active: Array,
         tolerance: Array,
         ranked: Ranked,
         values: Evaluation,
-    ) -> Lane:
+    ) -> LaneState:
         """The lanes after the values at the points asked for, which `ranked` holds."""
 
         def tell(
-            lane: Lane, active: Array, tolerance: Array, rows: Ranked, values: Evaluation
-        ) -> Lane:
+            lane: LaneState, active: Array, tolerance: Array, rows: Ranked, values: Evaluation
+        ) -> LaneState:
             ranked = rows._replace(x=rows.x.T)
             local = self._goal(problem, lane.minimizer.trial, lane.scale, tolerance)
             best = ranking.better_of(ranking.take(ranked, ranking.best_index(ranked)), lane.best)
@@ -169,7 +169,7 @@ class Lanes:
             state, local, factors[index], factors[index] == factors.max()
         )
 
-    def _ask(self, problem: ProblemData, lane: Lane) -> tuple[Array, Array]:
+    def _ask(self, problem: ProblemData, lane: LaneState) -> tuple[Array, Array]:
         """The trials, and then a stencil for each of the first few."""
         state = lane.minimizer
         local = self._goal(problem, state.trial, lane.scale, jnp.zeros((), self.spec.dtype))
@@ -193,7 +193,9 @@ class Lanes:
         moved = (stencils != centres[:, :, None]).any(axis=1) & differenced[:, None]
         return jnp.hstack([trials.T, *stencils]), jnp.concatenate([wanted, moved.ravel()])
 
-    def _stencil(self, problem: ProblemData, lane: Lane, local: LocalProblem, x: Array) -> Array:
+    def _stencil(
+        self, problem: ProblemData, lane: LaneState, local: LocalProblem, x: Array
+    ) -> Array:
         eps, bounds = float(jnp.finfo(x.dtype).eps), (problem.lower, problem.upper)
         precision = eps if lane.central is None else jnp.where(lane.central, eps**0.9, eps)
         # A variable that is tiny where a search begins may yet need to be large.
@@ -210,11 +212,11 @@ class Lanes:
     def _tell(
         self,
         problem: ProblemData,
-        lane: Lane,
+        lane: LaneState,
         local: LocalProblem,
         points: Array,
         values: Evaluation,
-    ) -> Lane:
+    ) -> LaneState:
         state, index, d = lane.minimizer, jnp.int32(0), self.spec.size
         wants = jnp.asarray(_TRIAL) if lane.wants is None else lane.wants
         tried = wants <= _BOTH
@@ -252,7 +254,7 @@ class Lanes:
 
     def _with_slopes(
         self,
-        lane: Lane,
+        lane: LaneState,
         local: LocalProblem,
         sample: Evaluation,
         stencil: Array,
@@ -269,8 +271,8 @@ class Lanes:
         return self.needs.with_slopes(sample, x, jnp.diagonal(stencil), around, mirrored)
 
     def _update(
-        self, problem: ProblemData, lane: Lane, local: LocalProblem, sample: Evaluation
-    ) -> Lane:
+        self, problem: ProblemData, lane: LaneState, local: LocalProblem, sample: Evaluation
+    ) -> LaneState:
         scale = lane.scale
         if sample.gradient is not None:
             widest = typical_range(problem, lane.minimizer.trial)
