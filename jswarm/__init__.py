@@ -19,7 +19,7 @@ from jswarm.methods.mcs import MCS
 from jswarm.methods.multistart import Multistart
 from jswarm.methods.swarm import Swarm
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MCS",
