@@ -6,6 +6,7 @@ import doctest
 import graphlib
 import importlib
 import re
+import runpy
 
 import jax
 import pytest
@@ -78,6 +79,12 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
         printed = capsys.readouterr().out
         if shown:
             assert printed == shown
+
+
+@pytest.mark.slow
+def test_the_readmes_picture_can_be_drawn(tmp_path):
+    runpy.run_path(ROOT / "docs" / "readme_picture.py")["draw"](tmp_path / "readme.png")
+    assert (tmp_path / "readme.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
