@@ -5,27 +5,14 @@ process ends in any way.
 """
 
 import contextlib
-import errno
 import os
-import sys
 import threading
 import weakref
 from pathlib import Path
 
-if sys.platform == "win32":
-    import msvcrt
+import filelock
 
-    def _try_lock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-else:
-    import fcntl
-
-    def _try_lock(descriptor: int) -> None:
-        # Unlike flock, this is not inherited by a forked child, which may outlive the run.
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-# The system's lock does not keep apart the runs of one process.
+# The runs of one process are kept apart here, whatever the file system can do.
 _holders: "weakref.WeakValueDictionary[Path, Lock]" = weakref.WeakValueDictionary()
 _holders_guard = threading.Lock()
 
@@ -47,15 +34,15 @@ class Lock:
             if holder is not None and holder._yields:
                 holder.release()
             try:
-                descriptor = None if holder is not None and holder.held else _acquire(path)
+                lock = None if holder is not None and holder.held else _acquire(path)
             except OSError as error:
                 raise OSError(error.errno, f"cannot write {checkpoint}: {error.strerror}") from None
-            if descriptor is None:
+            if lock is None:
                 raise RuntimeError(
                     f"checkpoint {checkpoint} is in use by another run; wait for that run to end, "
                     "or use another path"
                 )
-            self.release = weakref.finalize(self, _release, path, descriptor, os.getpid())
+            self.release = weakref.finalize(self, _release, path, lock, os.getpid())
             _holders[path] = self
 
     @property
@@ -63,25 +50,23 @@ class Lock:
         return self.release.alive
 
 
-def _acquire(path: Path) -> int | None:
-    while True:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            _try_lock(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EACCES, errno.EAGAIN):
-                return descriptor  # Some clusters' file systems have no locks.
-            os.close(descriptor)
-            return None
-        # The last holder may have removed the file since it was opened here.
-        with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        os.close(descriptor)
+def _acquire(path: Path) -> filelock.BaseFileLock | None:
+    # This fails in a missing folder, which filelock would make.
+    path.open("a").close()
+    # A soft lock would outlast a killed run on another machine.
+    lock = filelock.FileLock(path, thread_local=False, fallback_to_soft=False)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        return None
+    except OSError:
+        pass  # Some clusters' file systems have no locks.
+    return lock
 
 
-def _release(path: Path, descriptor: int, owner: int) -> None:
+def _release(path: Path, lock: filelock.BaseFileLock, owner: int) -> None:
     if os.getpid() == owner:
+        # While it is still held: whoever then locks the removed file sees that, and fails.
         with contextlib.suppress(OSError):
             path.unlink()
-    os.close(descriptor)
+        lock.release()
