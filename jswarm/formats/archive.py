@@ -53,14 +53,8 @@ def read(path: Path) -> Content:
                         _decode(manifest["content"], functools.cache(archive.__getitem__))
                     )
         except _DAMAGE as error:
-            raise ValueError(
-                f"{path} is truncated, damaged or not a jswarm file ({error}); restore it from a "
-                "copy, or use another path"
-            ) from None
-    raise ValueError(
-        f"{path} has format version {manifest['version']}, and this jswarm reads up to "
-        f"{VERSION}; upgrade jswarm"
-    )
+            raise files.damaged(path, error) from None
+    raise files.too_new(path, manifest["version"], VERSION)
 
 
 def _checked(content: Content) -> Content:

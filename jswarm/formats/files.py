@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and checking NumPy's files before they are read."""
+"""Writing a file whole or not at all, and refusing one that cannot be read."""
 
 import contextlib
 import functools
@@ -39,6 +39,19 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def damaged(path: Path, error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged or not a jswarm file ({error}); restore it from a copy, or "
+        "use another path"
+    )
+
+
+def too_new(path: Path, version: object, newest: int) -> ValueError:
+    return ValueError(
+        f"{path} has format version {version}, and this jswarm reads up to {newest}; upgrade jswarm"
+    )
 
 
 def check_npy(file: IO[bytes], size: float, name: str) -> None:

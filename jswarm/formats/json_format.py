@@ -54,14 +54,8 @@ def read(path: Path, names: Iterable[str], codes: Mapping[str, int]) -> dict[str
             status = np.vectorize(codes.__getitem__, otypes=[np.int32])(fields["status"])
             return fields | {"status": status[()]}
     except _DAMAGE as error:
-        raise ValueError(
-            f"{path} is truncated, damaged or not a jswarm file ({error}); restore it from a "
-            "copy, or use another path"
-        ) from None
-    raise ValueError(
-        f"{path} has format version {content['version']}, and this jswarm reads up to "
-        f"{VERSION}; upgrade jswarm"
-    )
+        raise files.damaged(path, error) from None
+    raise files.too_new(path, content["version"], VERSION)
 
 
 def plain(node: object) -> object:
