@@ -14,6 +14,7 @@ from jswarm.core.each import Each
 from jswarm.formats.archive import Content
 from jswarm.runtime.tracers import x64_is_on
 from jswarm.storage.digest import Digest, as_array, digest
+from jswarm.tracing import closures
 
 # Limits on the search for captured data, which may lead anywhere in a program.
 _MOST_NAMES, _MOST_KEYS, _MOST_NUMBERS, _DEPTH = 1000, 100, 2**22, 6
@@ -144,37 +145,18 @@ def _attributes(value: object) -> dict[str, object]:
     """What a function or an object can read, as far as Python shows it."""
     if isinstance(value, types.ModuleType | type) or as_array(value) is not None:
         return {}
-    if isinstance(value, types.MethodType):
-        return {"'s self": value.__self__, "": value.__func__}
-    if isinstance(value, functools.partial):
-        return {"": value.func, ".args": value.args, ".keywords": value.keywords}
     own = getattr(value, "__dict__", {})
-    if "__wrapped__" in own:
+    if "__wrapped__" in own and not isinstance(value, types.MethodType | functools.partial):
         return {"": own["__wrapped__"]}
-    if isinstance(value, types.FunctionType):
-        return {f"'s {name}": item for name, item in _variables(value).items()}
+    held = closures.references(value, with_globals=not _is_from_library(value))
+    if held is not None:
+        return {name: item for name, item, cell in held if cell is None or item is not None}
     call = {"": type(value).__call__} if callable(value) else {}
     return call | {f".{name}": item for name, item in own.items()}
 
 
-def _variables(function: types.FunctionType) -> dict[str, object]:
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    found = {name: cell.cell_contents for name, cell in cells if _is_filled(cell)}
-    positional = function.__code__.co_varnames[: function.__code__.co_argcount]
-    found |= zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False)
-    found |= function.__kwdefaults__ or {}
-    source = function.__code__.co_filename.replace("\\", "/").lower()
-    if "/site-packages/" in source or source.startswith(_LIBRARIES):
-        return found
-    codes, outer = [function.__code__], function.__globals__
-    for code in codes:
-        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-        found |= {name: outer[name] for name in code.co_names if name in outer}
-    return found
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    try:
-        return cell.cell_contents is not None
-    except ValueError:
+def _is_from_library(value: object) -> bool:
+    if not isinstance(value, types.FunctionType):
         return False
+    source = value.__code__.co_filename.replace("\\", "/").lower()
+    return "/site-packages/" in source or source.startswith(_LIBRARIES)

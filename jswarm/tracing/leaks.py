@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jswarm.runtime.tracers import is_traced
+from jswarm.tracing import closures
 
 # The walk is for state near the function, and must cost little beside a trace.
 _MOST_OBJECTS, _LONGEST_SEARCHED = 2000, 64
@@ -107,23 +108,24 @@ class SavedState:
         elif isinstance(item, functools._lru_cache_wrapper):
             self._caches.append(item)
             yield item.__wrapped__
-        elif isinstance(item, functools.partial):
-            yield from (item.func, item.args, item.keywords)
-        elif isinstance(item, types.MethodType | types.BuiltinMethodType):
-            yield from (getattr(item, "__func__", None), item.__self__)
-        elif isinstance(item, types.CellType):
-            yield self._save_attribute(item, "cell_contents")
+        elif isinstance(item, functools.partial | types.MethodType):
+            yield from self._save_closure(item)
+        elif isinstance(item, types.BuiltinMethodType):
+            yield item.__self__
         elif isinstance(item, types.SimpleNamespace):
             yield vars(item)
         elif isinstance(item, types.ModuleType):
             if item.__name__.partition(".")[0] not in _LIBRARIES:
-                yield from self._save_names(vars(item), self._names)
+                self._save_globals(variables := vars(item))
+                yield from [variables[name] for name in self._names if name in variables]
         elif (
             package := str(getattr(item, "__module__", "builtins")).partition(".")[0]
         ) == "jswarm":
             # Our wrappers lead to the user's functions, and keep nothing themselves.
-            cells = getattr(item, "__closure__", None)
-            yield cells if cells or isinstance(item, type) else getattr(item, "__dict__", None)
+            if getattr(item, "__closure__", None):
+                yield from self._save_closure(item, with_globals=False)
+            elif not isinstance(item, type):
+                yield getattr(item, "__dict__", None)
         elif package not in _LIBRARIES:
             yield from self._save_users(item)
 
@@ -133,19 +135,20 @@ class SavedState:
             yield from item.__bases__
             return
         if isinstance(item, types.FunctionType):
-            codes = _codes(item.__code__)
-            names = {name for code in codes for name in code.co_names}
-            self._names |= names
-            self.has_handlers |= any(code.co_exceptiontable for code in codes)
-            yield from (item.__closure__, item.__defaults__, item.__kwdefaults__)
-            yield from self._save_names(item.__globals__, names)
+            self._names.update(closures.names(item))
+            self.has_handlers |= closures.has_handlers(item)
+            self._save_globals(item.__globals__)
+            yield from self._save_closure(item)
         yield from (getattr(item, "__dict__", None), type(item))
         yield from (self._save_attribute(item, n) for n in getattr(type(item), "__slots__", ()))
 
-    def _save_names(self, variables: dict, names: set[str]) -> list[object]:
+    def _save_closure(self, item: object, with_globals: bool = True) -> Iterator[object]:
+        for _, value, cell in closures.references(item, with_globals) or ():
+            yield value if cell is None else self._save_attribute(cell, "cell_contents")
+
+    def _save_globals(self, variables: dict) -> None:
         if not any(mapping is variables for mapping, _ in self._mappings):
             self._mappings.append((variables, dict(variables)))
-        return [variables[name] for name in names if name in variables]
 
     def _save_attribute(self, holder: object, name: str) -> object:
         self._attributes.append((holder, name, _attribute(holder, name)))
@@ -165,8 +168,3 @@ def _leaked(value: object, old: object) -> bool:
         leaves = jax.tree.leaves(value)
         return is_traced(leaves, [list(getattr(leaf, "__dict__", {}).values()) for leaf in leaves])
     return False
-
-
-def _codes(code: types.CodeType) -> list[types.CodeType]:
-    inner = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
-    return [code, *(nested for each in inner for nested in _codes(each))]
