@@ -124,7 +124,9 @@ def main():
     by_size = [f"d = {size}" for size in options.sizes] if len(options.sizes) > 1 else []
     rows = [[name, *summary(hits)] for name, hits in results.items()]
     early = [f"by {budget} d" for budget in EARLY]
-    table(["mean share of targets", "all", *by_size, *early, "runs solved", *GROUPS], rows)
+    header = ["mean share of targets", "all", *by_size, *early, "runs solved"]
+    table(header, [row[: len(header)] for row in rows])
+    table(["by kind of function", *GROUPS], [[row[0], *row[len(header) :]] for row in rows])
     if options.each:
         shares = np.array([np.isfinite(hits).mean(axis=(0, 1, 3)) for hits in results.values()])
         rows = [[f"f{f}", *(f"{share:.2f}" for share in shares[:, f - 1])] for f in FUNCTIONS]
