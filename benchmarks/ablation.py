@@ -17,7 +17,7 @@ from harness import table
 from landscapes import LANDSCAPES, draw
 
 import jswarm
-from jswarm.methods.auto.schedule import Shares
+from jswarm.methods.auto.schedule import Allowances
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,8 +30,8 @@ class Without(jswarm.Auto):
 
     def _fit(self, spec, problem):
         algorithm, settings = super()._fit(spec, problem)
-        kept = [name not in self.stages for name in Shares._fields]
-        return algorithm, settings._replace(shares=settings.shares * np.array(kept))
+        kept = [name not in self.stages for name in Allowances._fields]
+        return algorithm, settings._replace(allowances=settings.allowances * np.array(kept))
 
 
 # The method, and the swarm's share of the budget.

@@ -1,31 +1,17 @@
-"""The portfolio's parts: its sampler, ranking and differences, and how its steps fit."""
+"""The portfolio's parts: its ranking and differences, and how its steps fit."""
 
 import jax
 import numpy as np
 import pytest
-from scipy.stats import qmc
 
 import jswarm
-from jswarm.algorithm import random
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import assemble_hosted
 from jswarm.local import differences
-from jswarm.methods.auto import draws, epsilon_ranking
+from jswarm.methods.auto import epsilon_ranking
 from jswarm.methods.auto.codes import Origin
 from jswarm.methods.auto.descent import LocalDescents
 from tests.support import ripples
-
-
-def test_samples_are_latin_hypercubes_as_even_as_scipy_s():
-    draw = jax.jit(
-        lambda n: draws.latin_hypercubes(random.fold(random.seed_key(7), n), 6, 64, float)
-    )
-    samples = np.array([draw(n) for n in range(100)])
-    assert (np.sort(np.floor(64 * samples), axis=-1) == np.arange(64)).all()
-    theirs = [qmc.LatinHypercube(6, seed=n).random(64) for n in range(100)]
-    ours = [sample.T for sample in samples]
-    discrepancy = [np.mean([qmc.discrepancy(each) for each in side]) for side in (ours, theirs)]
-    assert discrepancy[0] < 1.1 * discrepancy[1]
 
 
 @pytest.mark.parametrize(("slack", "count"), [(0.0, 50), (1.0, 50), (1.0, 600)])

@@ -17,13 +17,15 @@ from jswarm.core import units
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result
 from jswarm.evaluation.cost import Cost
-from jswarm.methods.auto import consensus, minima
+from jswarm.methods.auto import consensus, epsilon_ranking
 from jswarm.methods.auto.codes import Origin, Step
+from jswarm.methods.auto.descents import minima
 from jswarm.methods.auto.descents.effort import settings_for
+from jswarm.methods.auto.descents.state import CAPACITY, Minima
 from jswarm.methods.auto.draws import widened
 from jswarm.methods.auto.sampling import first_samples
 from jswarm.methods.auto.stages import Run, Stages
-from jswarm.methods.auto.state import Explorers, Start, State
+from jswarm.methods.auto.state import Explorers, State, Waiting
 from jswarm.runtime import arrays
 
 Tree = TypeVar("Tree")
@@ -31,7 +33,7 @@ Tree = TypeVar("Tree")
 
 class Settings(NamedTuple):
     agreement: ArrayLike  # 0 for the default
-    shares: ArrayLike  # of a round, as the fields of `Shares`
+    allowances: ArrayLike  # shares of a round, as the fields of `Allowances`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +50,12 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         starts = problem.starts if spec.n_starts else jnp.zeros((spec.size, 1), spec.dtype)
         particles = admit(spec, problem, widened(starts, count))
         nowhere = ranking.unranked(particles[:, 0], constrained)
-        schedule = self.stages.scheduler.first(problem)
-        box = sampling_box_around(problem, nowhere.x, zero)
+        schedule = self.stages.rounds.first(problem)
         return State(
             step=jnp.int32(Step.SAMPLE),
             schedule=schedule,
             ended=jnp.asarray(False),
-            sampling_box=box,
+            sampling_box=sampling_box_around(problem, nowhere.x, zero),
             batches=zero,
             iterations=zero,
             searches=zero,
@@ -62,13 +63,13 @@ class AutoAlgorithm(Algorithm[State, Settings]):
             placed=jnp.arange(count) < spec.n_starts,
             any_placed=jnp.asarray(spec.n_starts > 0),
             typical_violations=jnp.ones(spec.n_constraints, spec.dtype),
-            samples=first_samples(box, ranking.unranked(widened(particles, lanes), constrained)),
+            samples=first_samples(ranking.unranked(widened(particles, lanes), constrained)),
             found=nowhere,
-            waiting=Start(nowhere, jnp.int32(Origin.NONE)),
+            waiting=Waiting(nowhere, jnp.int32(Origin.NONE)),
             origins=jnp.full(lanes, Origin.NONE, jnp.int32),
             lanes=_zeros(self.stages.descents.blank, problem, nowhere),
             consensus=consensus.no_consensus(nowhere._replace(x=nowhere.x * jnp.nan)),
-            minima=minima.no_minima(spec),
+            minima=minima.empty(nowhere.x, CAPACITY),
             support=zero,
             probing=jnp.asarray(False),
             explorers=Explorers(
@@ -96,10 +97,12 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         }
 
     def memories(self, problem: ProblemData[Settings], run: Run) -> dict[str, object]:
-        return {
-            "particles": run.state.particles.T,
-            "minima": minima.listed(run.state.minima, self.spec, problem),
-        }
+        listed = run.state.minima
+        order = epsilon_ranking.order(ranking.Ranked(jnp.arange(CAPACITY), listed.fun, None))
+        x, fun, hits = epsilon_ranking.columns(listed, order)
+        x = jax.vmap(self.spec.layout.unflatten)(units.outward(self.spec, problem, x.T))
+        fun = jnp.where(hits > 0, problem.sign * fun, jnp.nan)
+        return {"particles": run.state.particles.T, "minima": {"x": x, "fun": fun, "hits": hits}}
 
     def particles(self, state: State) -> Array:
         return state.particles
@@ -117,12 +120,12 @@ class AutoAlgorithm(Algorithm[State, Settings]):
         fun = jnp.where(listed["hits"] > 0, problem.sign * listed["fun"], jnp.inf)
         origin = jnp.where(best.fun < jnp.inf, Origin.GIVEN, Origin.NONE).astype(jnp.int32)
         return state._replace(
-            schedule=self.stages.scheduler.first(problem, run.stats),
+            schedule=self.stages.rounds.first(problem, run.stats),
             batches=earlier.nit,
             iterations=earlier.nit,
             searches=earlier.info["searches"],
-            waiting=Start(best, origin),
-            minima=minima.Minima(x, fun, listed["hits"]),
+            waiting=Waiting(best, origin),
+            minima=Minima(x, fun, listed["hits"]),
         )
 
     def descents(self, cost: Cost | None) -> object:
@@ -137,7 +140,7 @@ class AutoAlgorithm(Algorithm[State, Settings]):
             self.stages.exploration.evolution,
             self.stages.exploration.adaptation,
         )
-        points = 2 * (self.stages.n_particles + evolution.capacity) + minima.CAPACITY
+        points = 2 * (self.stages.n_particles + evolution.capacity) + CAPACITY
         points += self.stages.batching.shared * 4 * self.stages.batching.batch
         numbers = (d + m + 1) * points + 3 * adaptation.capacity + 2 * d * d * adaptation.dense
         lanes = self.stages.batching.lanes

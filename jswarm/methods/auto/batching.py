@@ -13,7 +13,8 @@ from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import Minimizer
 from jswarm.local.quasi_newton.iteration import QuasiNewton
 from jswarm.local.staggered import LENGTHS, StaggeredSearch
-from jswarm.methods.auto import probe, scan
+from jswarm.methods.auto import scan
+from jswarm.methods.auto.descents.state import RAY
 from jswarm.methods.auto.draws import SAMPLE_SIZE
 from jswarm.runtime import arrays
 
@@ -47,7 +48,7 @@ class Batching:
             )
             thorough = dataclasses.replace(lanes, stencils=lanes.lengths)
             lanes = thorough if _THOROUGH_LANES * thorough.points <= width else lanes
-        batch = _rounded_up(max(lanes.points + probe.POINTS, _LEAST_BATCH), width)
+        batch = _rounded_up(max(lanes.points + RAY, _LEAST_BATCH), width)
         count = min(max(batch // (2 * lanes.points), 1), _MOST_LANES)
         return cls(width, batch, dataclasses.replace(lanes, count=count))
 

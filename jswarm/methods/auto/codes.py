@@ -29,7 +29,7 @@ class Step(Code):
     ADAPT = 6
 
 
-class Kind(Code):
+class SearchKind(Code):
     """A global search."""
 
     SAMPLE = 0

@@ -7,7 +7,9 @@ from jax import Array
 
 from jswarm.algorithm import ranking
 from jswarm.algorithm.ranking import Ranked
-from jswarm.methods.auto.minima import Minima, Resolution
+from jswarm.methods.auto.descents import minima
+from jswarm.methods.auto.descents.box import LaneBox
+from jswarm.methods.auto.descents.state import Minima
 from jswarm.runtime import arrays
 
 # The outcome of a population counts for as much as this many descents from samples.
@@ -20,8 +22,6 @@ _CLEARLY = 1e-2  # as a share of the depth below a sample
 
 class Consensus(NamedTuple):
     leader: Ranked  # the best outcome of any search
-    resolution: Resolution  # at the leader
-    small: Array  # whether the box is far too wide for the leader
     descent_votes: Array
     population_votes: Array
     rivals: Array  # the other minima that are listed
@@ -35,11 +35,17 @@ class Consensus(NamedTuple):
     def votes(self) -> Array:
         return self.population_votes + jnp.where(self.flat, 0, self.descent_votes)
 
+    def level(self, point: Ranked) -> Array:
+        """Within which other values are the same as this point's."""
+        return minima.level(point.fun, self.reference, point.excess is not None)
+
+    def is_too_wide(self, box: LaneBox) -> Array:
+        return (self.leader.fun < jnp.inf) & box.is_too_wide(self.leader.x)
+
 
 def no_consensus(nowhere: Ranked) -> Consensus:
     zero, no = jnp.int32(0), jnp.asarray(False)
-    resolution = Resolution(jnp.zeros_like(nowhere.fun), nowhere.x, nowhere.x)
-    return Consensus(nowhere, resolution, no, zero, zero, zero, no, no, zero, no, nowhere.fun)
+    return Consensus(nowhere, zero, zero, zero, no, no, zero, no, nowhere.fun)
 
 
 def agreement(consensus: Consensus) -> Array:
@@ -59,25 +65,27 @@ def is_feasible(point: Ranked) -> Array:
     return usable if point.excess is None else usable & (point.excess == 0)
 
 
-def compare(point: Ranked, leader: Ranked, resolution: Resolution) -> tuple[Array, Array]:
+def _compare(consensus: Consensus, box: LaneBox, point: Ranked) -> tuple[Array, Array]:
     """Whether a point is the leader's minimum, and whether it is as good."""
-    same, level = resolution.compare(point, leader.x[:, None], leader.fun[None])
-    level = level[0] & is_feasible(point) & is_feasible(leader)
+    leader, slack = consensus.leader, consensus.level(point)
+    alone = Minima(leader.x[:, None], leader.fun[None], None)
+    same = minima.same(box, point.x, point.fun, slack, alone)
+    level = (jnp.abs(point.fun - leader.fun) <= slack) & is_feasible(point) & is_feasible(leader)
     if point.excess is not None and leader.excess is not None:
         level |= (point.excess > 0) & (jnp.abs(point.excess / leader.excess - 1) < 1e-4)
     return same[0] & (is_feasible(point) == is_feasible(leader)), level
 
 
-def beats(point: Ranked, leader: Ranked, resolution: Resolution) -> Array:
+def is_beaten(consensus: Consensus, box: LaneBox, point: Ranked) -> Array:
     """Whether a point is better than the leader, and more than a closer look at it."""
-    same, level = compare(point, leader, resolution)
-    return ranking.precedes(point, leader) & ~same & ~level
+    same, level = _compare(consensus, box, point)
+    return ranking.precedes(point, consensus.leader) & ~same & ~level
 
 
 def vote(
     consensus: Consensus,
+    box: LaneBox,
     outcome: Ranked,
-    resolution: Resolution,
     descent: Array,
     population: Array,
     known: Array,
@@ -89,12 +97,11 @@ def vote(
     a minimum that is `known` already, as a symmetry would make it.
     """
     leader = consensus.leader
-    same, level = compare(outcome, leader, resolution)
+    same, level = _compare(consensus, box, outcome)
     leads = ranking.precedes(outcome, leader)
     kept = ~leads | same | level
     return consensus._replace(
         leader=ranking.choose(leads, outcome, leader),
-        resolution=ranking.choose(leads, resolution, consensus.resolution),
         descent_votes=kept * consensus.descent_votes + (~kept | same | (level & known)) * descent,
         population_votes=kept * consensus.population_votes + (~kept | same | level) * population,
         disputed=consensus.disputed | (~same & independent & (consensus.votes > 0)),
@@ -104,15 +111,15 @@ def vote(
     ), ~kept
 
 
-def rivals(minima: Minima) -> Array:
-    return jnp.maximum(arrays.count(minima.hits > 0) - 1, 0)
+def rivals(listed: Minima) -> Array:
+    return jnp.maximum(arrays.count(listed.hits > 0) - 1, 0)
 
 
-def few_basins(minima: Minima, consensus: Consensus) -> Array:
+def few_basins(listed: Minima, consensus: Consensus) -> Array:
     """Whether there are minima of clearly different depths, yet searches have met one twice.
 
     Descents then go on. BBOB, d = 10: 0.833 and 0.811.
     """
-    worst = jnp.where(minima.hits > 0, minima.fun, -jnp.inf).max()
+    worst = jnp.where(listed.hits > 0, listed.fun, -jnp.inf).max()
     depth = jnp.abs(consensus.reference - consensus.leader.fun)
-    return (minima.hits > 1).any() & (worst - consensus.leader.fun > _CLEARLY * depth)
+    return (listed.hits > 1).any() & (worst - consensus.leader.fun > _CLEARLY * depth)

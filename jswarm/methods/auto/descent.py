@@ -13,14 +13,16 @@ from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.request import Request
 from jswarm.algorithm.stats import RunStats
 from jswarm.algorithm.steps import RunState, usual_rank
-from jswarm.core.problem import ProblemData, ProblemSpec, typical_range
+from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.evaluation.record import Evaluation
 from jswarm.local.interface import LocalProblem
 from jswarm.local.needs import each_lane
 from jswarm.local.staggered import LaneState, StaggeredSearch
-from jswarm.methods.auto import consensus, magnitudes, minima, stopping
+from jswarm.methods.auto import consensus, stopping
 from jswarm.methods.auto.codes import SAMPLES, Origin, Step, is_any
 from jswarm.methods.auto.consensus import POPULATION_VOTES
+from jswarm.methods.auto.descents import minima
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.state import State
 
 # Descents are the quickest way to agreement while one in so many finds the best value. BBOB
@@ -74,11 +76,13 @@ class LocalDescents:
         state, eps = run.state, float(jnp.finfo(self.spec.dtype).eps)
         leads = ranking.precedes(_bests(state), state.consensus.leader)
         leads |= state.origins == Origin.POLISH
-        usual = minima.descent_tolerance(self.spec)
+        # A descent only has to tell minima apart, unless it leads.
+        usual = max(1e-6, eps**0.6)
         tolerance = jnp.where(leads, eps**0.75, usual).astype(self.spec.dtype)
         ranked = usual_rank(problem, run, request.points, values)
         lanes = self.lanes.tell(problem, state.lanes, self.active(state), tolerance, ranked, values)
-        return state._replace(lanes=lanes._replace(done=lanes.done | self._arrived(state, lanes)))
+        arrived = self._arrived(problem, state, lanes)
+        return state._replace(lanes=lanes._replace(done=lanes.done | arrived))
 
     def busy(self, state: State) -> Array:
         return state.origins != Origin.NONE
@@ -112,7 +116,7 @@ class LocalDescents:
         sampled = free & ~takes & (samples.missing <= 0)
         best, given = jax.tree.map(lambda leaf: leaf[..., None], (stats.best, waiting.point))
         points = ranking.choose(polishes, best, ranking.choose(takes, given, samples.best))
-        origins = jnp.where(takes, waiting.origin, samples.kind)
+        origins = jnp.where(takes, waiting.origin, samples.origin)
         origins = jnp.where(polishes, Origin.POLISH.code, origins)
         chosen = polishes | takes | sampled
 
@@ -137,7 +141,7 @@ class LocalDescents:
 
     def conclude(self, problem: ProblemData, stats: RunStats, state: State) -> tuple[State, Array]:
         """Count and free the first lane that has finished. Also say which lane is to polish."""
-        spec, before = self.spec, state.consensus
+        box, before = LaneBox.of(self.spec, problem), state.consensus
         finished = self.finished(state)
         index = jnp.argmax(finished) if self.lanes.count > 1 else 0
         this = (np.arange(self.lanes.count) == index) & finished
@@ -147,26 +151,21 @@ class LocalDescents:
         descended = lane.improved & converged
         sampled, polished = is_any(origin, *SAMPLES), origin == Origin.POLISH
 
-        resolution = minima.resolution_at(spec, problem, outcome, before.reference)
-        twins = resolution.compare(outcome, state.minima.x, state.minima.fun)[0]
+        twins = minima.same(box, outcome.x, outcome.fun, before.level(outcome), state.minima)
         # Samples alone agree on any plateau, and give up on feasibility too easily.
         descent = is_any(origin, Origin.UNIFORM, Origin.SMALL) & descended & feasible
         population = POPULATION_VOTES * (origin == Origin.POPULATION).astype(jnp.int32)
         population += POPULATION_VOTES // 2 * (origin == Origin.NEARBY).astype(jnp.int32)
         after, record = consensus.vote(
-            before, outcome, resolution, descent, population, twins.any(), origin != Origin.GIVEN
+            before, box, outcome, descent, population, twins.any(), origin != Origin.GIVEN
         )
         hit = ~polished & (origin != Origin.LOCAL)
         is_minimum = feasible & (
             descended | is_any(origin, Origin.POPULATION, Origin.NEARBY, Origin.LOCAL)
         )
-        listed = ranking.choose(
-            is_minimum, minima.add(state.minima, outcome, twins, hit), state.minima
-        )
-        after = after._replace(
-            rivals=consensus.rivals(listed),
-            small=magnitudes.is_small(spec, problem, after.leader.x) & (after.leader.fun < jnp.inf),
-        )
+        listed = minima.add(state.minima, outcome.x, outcome.fun, twins, is_minimum)
+        listed = listed._replace(hits=jnp.where(twins & ~hit, state.minima.hits, listed.hits))
+        after = after._replace(rivals=consensus.rivals(listed))
         searches = state.searches + ~polished
 
         near_agreement = _SEARCHES_PER_VOTE * after.votes >= searches
@@ -184,16 +183,16 @@ class LocalDescents:
             minima=listed,
         )
 
-        ratio = magnitudes.size_at(spec, problem, outcome.x) / lane.scale
+        ratio = box.size(outcome.x) / lane.scale
         off_scale = ((ratio > _OFF_SCALE) | (ratio < 1 / _OFF_SCALE)).any()
         rough = record & ((~polished & (off_scale | self.lanes.biased)) | ~converged)
         best = stats.best
         # A best point that no search accounts for was placed by the user, or is a population's.
-        stray = ~polished & consensus.beats(best, after.leader, after.resolution)
+        stray = ~polished & consensus.is_beaten(after, box, best)
         held = self.busy(state) & ~ranking.precedes(best, _bests(state))
         return state, this & (rough | stray) & ~held.any()
 
-    def is_sure(self, best: Ranked, state: State) -> Array:
+    def is_sure(self, problem: ProblemData, best: Ranked, state: State) -> Array:
         """Whether no descent in hand is likely to beat the leader."""
         sure = is_any(state.origins, Origin.NONE, *SAMPLES).all()
         sure &= state.waiting.origin == Origin.NONE
@@ -201,24 +200,24 @@ class LocalDescents:
             return sure & (state.origins[0] == Origin.NONE)
         # The first to finish are those with the least to do, as on a plateau.
         sure &= 4 * state.searches >= 3 * self.lanes.count
-        return sure & ~consensus.beats(best, state.consensus.leader, state.consensus.resolution)
+        return sure & ~consensus.is_beaten(state.consensus, LaneBox.of(self.spec, problem), best)
 
     def _begin(self, problem: ProblemData, point: Ranked, origin: Array) -> LaneState:
         """A lane whose steps are in proportion to the box, or else to the point's own values."""
-        spec, x = self.spec, point.x
+        box, x = LaneBox.of(self.spec, problem), point.x
         local = is_any(origin, Origin.SMALL, Origin.ZOOMED, Origin.POLISH)
-        local |= (origin == Origin.GIVEN) & magnitudes.is_small(spec, problem, x)
+        local |= (origin == Origin.GIVEN) & box.is_too_wide(x)
         # Sizes that differ by chance condition so many variables too badly to learn.
-        local &= spec.size <= _MOST_SCALED_LOCALLY
-        scale = jnp.where(local, magnitudes.size_at(spec, problem, x), typical_range(problem, x))
+        local &= len(x) <= _MOST_SCALED_LOCALLY
+        scale = jnp.where(local, box.size(x), box.span(x))
         # Careless: 836 and 941.
         balances = local & (origin != Origin.POLISH)
         return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
 
-    def _arrived(self, state: State, lanes: LaneState) -> Array:
+    def _arrived(self, problem: ProblemData, state: State, lanes: LaneState) -> Array:
         """Which lanes have reached the leader, and so need not go on."""
         leader, bests = state.consensus.leader, lanes.best._replace(x=lanes.best.x.T)
-        reach = state.consensus.resolution.x
+        reach = minima.resolution(LaneBox.of(self.spec, problem), leader.x)
         near = (jnp.abs(bests.x - leader.x[:, None]) <= reach[:, None]).all(axis=0)
         near &= consensus.is_feasible(bests) & (state.origins != Origin.POLISH)
         return near & ~ranking.precedes(bests, leader)

@@ -9,37 +9,18 @@ from jax.typing import DTypeLike
 
 from jswarm.algorithm import random
 
-SAMPLE_BITS = 6
-SAMPLE_SIZE = 2**SAMPLE_BITS
+SAMPLE_SIZE = 64
 
 
 class Stream(enum.IntEnum):
     """The independent draws that may share a key."""
 
-    SHUFFLE = 0
     JITTER = 1
     POSITION = 2
     NORMAL = 3
     CHOICE = 4
     CROSSOVER = 5
     RESTART = 6
-
-
-def latin_hypercubes(key: Array, size: int, count: int, dtype: DTypeLike) -> Array:
-    """(size, count) shares. Every `SAMPLE_SIZE` have one in each of a variable's equal strata.
-
-    Each variable shuffles the strata by a random bijection of their bits, which needs no sort.
-    """
-    shape = size, -(-count // SAMPLE_SIZE), SAMPLE_SIZE
-    words = random.bits(key, Stream.SHUFFLE, (*shape[:2], 1))
-    strata = lax.broadcasted_iota(np.uint32, shape, 2)
-    for shift in (0, 10, 20):
-        odd, offset = (words >> shift) | 1, words >> (shift + SAMPLE_BITS)
-        strata = (strata * odd + offset) & (SAMPLE_SIZE - 1)
-        strata ^= strata >> SAMPLE_BITS // 2
-    jitter = random.uniform(key, Stream.JITTER, shape, dtype)
-    shares = (strata.astype(np.int32).astype(dtype) + jitter) / SAMPLE_SIZE
-    return shares.reshape(size, -1)[:, :count]
 
 
 def widened(points: Array, count: int) -> Array:

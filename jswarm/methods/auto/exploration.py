@@ -12,16 +12,19 @@ from jax import Array, lax
 from jswarm.algorithm import random, ranking
 from jswarm.algorithm.ranking import Ranked
 from jswarm.algorithm.request import Request, admit
+from jswarm.algorithm.sampling_box import SamplingBox
 from jswarm.algorithm.steps import RunState, usual_rank
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.evaluation.record import Evaluation
-from jswarm.methods.auto import consensus, epsilon_ranking, magnitudes, scan
+from jswarm.methods.auto import consensus, epsilon_ranking, scan
 from jswarm.methods.auto.cmaes import CMAES, CMAState
-from jswarm.methods.auto.codes import Kind, Origin, Step, is_any
+from jswarm.methods.auto.codes import Origin, SearchKind, Step, is_any
+from jswarm.methods.auto.descents import design
+from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.draws import Stream
 from jswarm.methods.auto.lshade import LSHADE, Trials
-from jswarm.methods.auto.schedule import Scheduler
-from jswarm.methods.auto.state import Explorers, Start, State
+from jswarm.methods.auto.schedule import Rounds
+from jswarm.methods.auto.state import Explorers, State, Waiting
 from jswarm.runtime import arrays
 
 # Adaptations start anywhere and near the best point in turn, much as in BIPOP (Hansen, 2009).
@@ -42,7 +45,7 @@ class Part(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Exploration:
     spec: ProblemSpec
-    scheduler: Scheduler
+    rounds: Rounds
     evolution: LSHADE
     adaptation: CMAES
     line_size: int
@@ -90,11 +93,11 @@ class Exploration:
 
     def begin(self, problem: ProblemData, best: Ranked, state: State) -> State:
         """Set every search at its start, as that is cheaper than to choose the schedule's."""
-        schedule, old = state.schedule, state.explorers
+        schedule, old, box = state.schedule, state.explorers, LaneBox.of(self.spec, problem)
         # Careless, until a run stops by itself: 10,800 and 13,000.
-        zoomed = state.consensus.small & ((schedule.repeats + schedule.rounds) % 3 != 2)
-        box = magnitudes.box_around(self.spec, problem, best.x, state.searches, zoomed)
-        state = state._replace(sampling_box=box)
+        zoomed = state.consensus.is_too_wide(box) & ((schedule.repeats + schedule.round) % 3 != 2)
+        lower, upper = design.region_of(box, best.x, best.x, state.searches, False, zoomed)
+        state = state._replace(sampling_box=SamplingBox(lower, upper - lower))
         # The first generation overwrites the large arrays, so they need not be touched.
         population = self.evolution.begin(schedule.length)._replace(members=old.population.members)
         strategy = self._strategy(problem, best, state)._replace(
@@ -103,7 +106,7 @@ class Exploration:
         nowhere = ranking.unranked(best.x, best.excess is not None)
         return state._replace(
             explorers=Explorers(old.scanned, population, strategy),
-            found=ranking.choose(schedule.kind == Kind.SCAN, best, nowhere),
+            found=ranking.choose(schedule.kind == SearchKind.SCAN, best, nowhere),
         )
 
     def _strategy(self, problem: ProblemData, best: Ranked, state: State) -> CMAState:
@@ -111,9 +114,9 @@ class Exploration:
         dtype, schedule, key = self.spec.dtype, state.schedule, _key(problem, state)
         shares = random.uniform(key, Stream.RESTART, (self.spec.size + 1, 1), dtype)
         anywhere = state.sampling_box.at(0.1 + 0.8 * shares[1:])[:, 0]
-        refines = schedule.kind == Kind.REFINE
+        refines = schedule.kind == SearchKind.REFINE
         near = refines | (schedule.repeats % 2 == 1)
-        growth = _GROWTH ** jnp.minimum(schedule.repeats + schedule.rounds, 16).astype(dtype)
+        growth = _GROWTH ** jnp.minimum(schedule.repeats + schedule.round, 16).astype(dtype)
         multiple = jnp.where(refines, 1, growth * jnp.where(near, _NEAR_SIZE, _WIDE_SIZE))
         near_step = jnp.where(refines, _NEAR_STEP, _NEAR_STEP * 3 ** -shares[0, 0])
         return self.adaptation.begin(
@@ -134,7 +137,7 @@ class Exploration:
     ) -> tuple[Explorers, Array]:
         # Points that were left out of a shared batch come after the last that was not.
         passed = jnp.where(values.mask, np.arange(1, self.line_size + 1, dtype=np.int32), 0).max()
-        passed = jnp.where((self.scheduler.shared_batch > 0) & (passed > 0), passed, scan.POINTS)
+        passed = jnp.where((self.rounds.shared_batch > 0) & (passed > 0), passed, scan.POINTS)
         scanned = scan.advanced(run.state.explorers.scanned, passed) % scan.cost(self.spec.size)
         return run.state.explorers._replace(scanned=scanned), scanned == 0
 
@@ -176,7 +179,7 @@ class Exploration:
         strategy = self.adaptation.tell(state.sampling_box, state.explorers.strategy, scores, count)
         leader = state.consensus.leader
         # Refining starts at the leader, and trails it until it has learned the valley's shape.
-        races = consensus.is_feasible(leader) & (state.schedule.kind == Kind.RESTART)
+        races = consensus.is_feasible(leader) & (state.schedule.kind == SearchKind.RESTART)
         ended = self.adaptation.finished(strategy, jnp.where(races, leader.fun, jnp.inf))
         ended |= self._progress(run, values) >= 1
         return state.explorers._replace(strategy=strategy), ended
@@ -187,7 +190,7 @@ class Exploration:
     def _progress(self, run: RunState[State], values: Evaluation) -> Array:
         """The share of its allowance that the search has spent, with this batch."""
         now, schedule = (
-            self.scheduler.clock(run.stats) + arrays.count(values.mask),
+            self.rounds.clock(run.stats) + arrays.count(values.mask),
             run.state.schedule,
         )
         return (now - schedule.start) / schedule.length
@@ -205,10 +208,12 @@ class Exploration:
         ranked = usual_rank(problem, run, request.points, values)
         best = ranking.take(ranked, ranking.best_index(ranked))
         found = ranking.choose(ranking.precedes(state.found, best), state.found, best)
-        nearby = (schedule.kind == Kind.RESTART) & (schedule.repeats % 2 == 1)
+        nearby = (schedule.kind == SearchKind.RESTART) & (schedule.repeats % 2 == 1)
         origin = jnp.where(nearby, Origin.NEARBY.code, Origin.POPULATION.code)
-        origin = jnp.where(is_any(schedule.kind, Kind.SCAN, Kind.REFINE), Origin.LOCAL.code, origin)
-        if self.scheduler.shared_batch:
+        origin = jnp.where(
+            is_any(schedule.kind, SearchKind.SCAN, SearchKind.REFINE), Origin.LOCAL.code, origin
+        )
+        if self.rounds.shared_batch:
             # The next search is chosen before this one's descent can tell.
             schedule = schedule._replace(
                 improved=schedule.improved | ranking.precedes(best, run.stats.best)
@@ -217,7 +222,7 @@ class Exploration:
             ended=state.ended | ended,
             schedule=schedule,
             found=found,
-            waiting=ranking.choose(ended, Start(found, origin), state.waiting),
+            waiting=ranking.choose(ended, Waiting(found, origin), state.waiting),
         )
 
 

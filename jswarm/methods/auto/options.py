@@ -16,7 +16,7 @@ from jswarm.local.quasi_newton.bfgs import BFGS
 from jswarm.methods.auto.algorithm import AutoAlgorithm, Settings
 from jswarm.methods.auto.batching import Batching
 from jswarm.methods.auto.descent import NoMinimizer
-from jswarm.methods.auto.schedule import shares_for
+from jswarm.methods.auto.schedule import allowances_for
 from jswarm.methods.auto.stages import Stages
 
 _WIDEST = 2**16
@@ -86,7 +86,7 @@ class Auto(Method):
         batching = Batching.of(spec, minimizer or NoMinimizer(), int(self.width or 1))
         settings = Settings(
             agreement=checks.as_count(0 if self.agreement is None else self.agreement),
-            shares=np.array(shares_for(spec), spec.dtype),
+            allowances=np.array(allowances_for(spec), spec.dtype),
         )
         return AutoAlgorithm(spec, Stages(spec, batching, minimizer is not None)), settings
 

@@ -15,7 +15,7 @@ from jswarm.algorithm.stats import RunStats
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.methods.auto import scan
-from jswarm.methods.auto.codes import Kind, is_any
+from jswarm.methods.auto.codes import SearchKind, is_any
 from jswarm.methods.auto.draws import SAMPLE_SIZE
 
 _FIRST_ROUND = 5000  # for each variable
@@ -35,8 +35,8 @@ _LEAST_EVOLUTION, _LIMIT_OF_LEAST_EVOLUTION = 300, 9000
 _RESERVE, _LIMIT_OF_RESERVE = 0.03, 60
 
 
-class Shares(NamedTuple):
-    """The most that each `Kind` may take of a round."""
+class Allowances(NamedTuple):
+    """The most that each `SearchKind` may take of a round."""
 
     sample: Any = 0.06
     scan: Any = 0.25
@@ -49,7 +49,7 @@ class Schedule(NamedTuple):
     kind: Array
     repeats: Array  # searches of this kind already made in this round
     idle: Array  # descents in a row that went nowhere
-    rounds: Array
+    round: Array  # its number
     round_start: Array
     round_length: Array
     start: Array  # of this search
@@ -58,14 +58,14 @@ class Schedule(NamedTuple):
     descents_pay: Array  # whether more of them may well find a new basin, or end the run
 
 
-def shares_for(spec: ProblemSpec) -> Shares:
+def allowances_for(spec: ProblemSpec) -> Allowances:
     if spec.noisy:
         # Scans and evolution keep every lucky draw, while adaptation averages them away.
-        return Shares(scan=0, refine=0, evolve=0)
+        return Allowances(scan=0, refine=0, evolve=0)
     if spec.n_constraints:
         # Adaptation stalls at the edge of the feasible set, where SQP and evolution do not.
-        return Shares(sample=0.2, scan=0.05, refine=0.03, evolve=0.65)
-    return Shares()
+        return Allowances(sample=0.2, scan=0.05, refine=0.03, evolve=0.65)
+    return Allowances()
 
 
 def has_budget(problem: ProblemData) -> Array:
@@ -73,7 +73,7 @@ def has_budget(problem: ProblemData) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Scheduler:
+class Rounds:
     spec: ProblemSpec
     shared_batch: int  # the points in a batch that searches share, or 0 if they take turns
     samples_alone: bool  # false if populations run beside the descents from the start
@@ -94,13 +94,15 @@ class Scheduler:
         if stats is not None:
             now, left = self.clock(stats), left - stats.nfev
         whole = self._round_length(zero, left.astype(self.spec.dtype))
-        return Schedule(jnp.int32(Kind.SAMPLE), zero, zero, zero, now, whole, now, length, no, no)
+        return Schedule(
+            jnp.int32(SearchKind.SAMPLE), zero, zero, zero, now, whole, now, length, no, no
+        )
 
     def wants_descents(self, problem: ProblemData, stats: RunStats, schedule: Schedule) -> Array:
         """Whether the round has room for further descents from samples."""
         whole, spent = schedule.round_length, self.clock(stats) - schedule.round_start
         least = max(_LEAST_SAMPLING, _BATCHES_OF_DESCENTS * self.shared_batch)
-        usual = Shares(*problem.options.shares).sample
+        usual = Allowances(*problem.options.allowances).sample
         share = jnp.where(schedule.descents_pay, _MOST_SAMPLING, usual)
         return (spent < jnp.maximum(share * whole, least)) & (schedule.idle < _MAX_IDLE)
 
@@ -109,27 +111,31 @@ class Scheduler:
         d, dtype, last, now = self.spec.size, self.spec.dtype, schedule.kind, self.clock(stats)
         whole, spent = schedule.round_length, now - schedule.round_start
         reserve = jnp.minimum(_RESERVE * whole, _LIMIT_OF_RESERVE * d)
-        allowed = Shares(*jnp.minimum(problem.options.shares * whole, whole - spent - reserve))
+        allowed = Allowances(
+            *jnp.minimum(problem.options.allowances * whole, whole - spent - reserve)
+        )
 
         samples = self.wants_descents(problem, stats, schedule) & self.samples_alone
-        passes = jnp.where(last == Kind.SCAN, schedule.repeats + 2, 1).astype(dtype)
+        passes = jnp.where(last == SearchKind.SCAN, schedule.repeats + 2, 1).astype(dtype)
         least_evolution = min(_LEAST_EVOLUTION * d, _LIMIT_OF_LEAST_EVOLUTION)
         least_evolution = max(least_evolution, _BATCHES_OF_DESCENTS * self.shared_batch)
         line = max(scan.POINTS, self.shared_batch)
         # Scans go on while they gain. BBOB, d = 10: 0.833 and 0.823.
-        scans = (last == Kind.SAMPLE) | ((last == Kind.SCAN) & schedule.improved)
+        scans = (last == SearchKind.SAMPLE) | ((last == SearchKind.SCAN) & schedule.improved)
         scans &= passes * (len(scan.SPANS) * d * line) <= allowed.scan
-        refines = is_any(last, Kind.SAMPLE, Kind.SCAN) & (allowed.refine > 0)
-        evolves = ~is_any(last, Kind.EVOLVE, Kind.RESTART) & (allowed.evolve >= least_evolution)
+        refines = is_any(last, SearchKind.SAMPLE, SearchKind.SCAN) & (allowed.refine > 0)
+        evolves = ~is_any(last, SearchKind.EVOLVE, SearchKind.RESTART) & (
+            allowed.evolve >= least_evolution
+        )
         # The first that is wanted comes next, and if none is, the round is over.
         candidates = (
-            (Kind.SAMPLE, ((last == Kind.SAMPLE) & samples) | stats.all_failed, whole),
-            (Kind.SCAN, scans, allowed.scan),
-            (Kind.REFINE, refines, allowed.refine),
-            (Kind.EVOLVE, evolves, allowed.evolve),
-            (Kind.RESTART, allowed.restart > reserve, allowed.restart),
+            (SearchKind.SAMPLE, ((last == SearchKind.SAMPLE) & samples) | stats.all_failed, whole),
+            (SearchKind.SCAN, scans, allowed.scan),
+            (SearchKind.REFINE, refines, allowed.refine),
+            (SearchKind.EVOLVE, evolves, allowed.evolve),
+            (SearchKind.RESTART, allowed.restart > reserve, allowed.restart),
         )
-        kind, length, over = jnp.int32(Kind.SAMPLE), whole, jnp.asarray(True)
+        kind, length, over = jnp.int32(SearchKind.SAMPLE), whole, jnp.asarray(True)
         for candidate, wanted, allowance in reversed(candidates):
             kind = jnp.where(wanted, candidate.code, kind)
             length = jnp.where(wanted, allowance, length)
@@ -142,11 +148,11 @@ class Scheduler:
             kind=kind,
             repeats=jnp.where((kind == last) & ~over, schedule.repeats + 1, 0),
             idle=jnp.where(over, 0, schedule.idle),
-            rounds=schedule.rounds + over,
+            round=schedule.round + over,
             round_start=jnp.where(over, now, schedule.round_start),
-            round_length=jnp.where(over, self._round_length(schedule.rounds + 1, remaining), whole),
+            round_length=jnp.where(over, self._round_length(schedule.round + 1, remaining), whole),
             start=now,
-            length=jnp.where(kind == Kind.SAMPLE, self._sample_length(problem), length),
+            length=jnp.where(kind == SearchKind.SAMPLE, self._sample_length(problem), length),
             improved=jnp.asarray(False),
         )
 
@@ -157,7 +163,7 @@ class Scheduler:
         wanted = jnp.clip(problem.max_evals // _SAMPLES_IN_BUDGET, 1, SAMPLE_SIZE)
         return wanted.astype(self.spec.dtype)
 
-    def _round_length(self, rounds: Array, remaining: Array) -> Array:
+    def _round_length(self, number: Array, remaining: Array) -> Array:
         first = max(_FIRST_ROUND * self.spec.size, _BATCHES_IN_ROUND * self.shared_batch)
-        usual = (1 << jnp.minimum(rounds, 20)).astype(self.spec.dtype) * float(first)
+        usual = (1 << jnp.minimum(number, 20)).astype(self.spec.dtype) * float(first)
         return jnp.where(remaining < 2 * usual, remaining, usual)

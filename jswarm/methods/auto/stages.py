@@ -28,8 +28,8 @@ from jswarm.methods.auto.descent import LocalDescents
 from jswarm.methods.auto.draws import SAMPLE_SIZE, widened
 from jswarm.methods.auto.exploration import Exploration, Part
 from jswarm.methods.auto.sampling import Sampling
-from jswarm.methods.auto.schedule import Scheduler
-from jswarm.methods.auto.state import Start, State, either
+from jswarm.methods.auto.schedule import Rounds
+from jswarm.methods.auto.state import State, Waiting, either
 from jswarm.methods.auto.transition import Control
 
 Run = RunState[State]
@@ -49,17 +49,17 @@ class Stages:
     hosted: bool = False
 
     @functools.cached_property
-    def scheduler(self) -> Scheduler:
+    def rounds(self) -> Rounds:
         lanes, shared = self.batching.lanes, self.batching.shared
         # Descents with exact derivatives need few points, and settle most problems by themselves.
         alone = not shared or (
             self.descends and lanes.minimizer.order > 0 and not lanes.needs.differences
         )
-        return Scheduler(self.spec, shared * self.batching.batch, alone)
+        return Rounds(self.spec, shared * self.batching.batch, alone)
 
     @functools.cached_property
     def sampling(self) -> Sampling:
-        return Sampling(self.spec, self.batching, self.scheduler)
+        return Sampling(self.spec, self.batching, self.rounds)
 
     @functools.cached_property
     def descents(self) -> LocalDescents:
@@ -73,28 +73,28 @@ class Stages:
         room = _ROOM_ON_HOST if self.hosted and not shared else 1
         evolution = lshade.LSHADE(spec, room * trials, trials)
         adaptation = cmaes.CMAES(spec, room * offspring, shared)
-        return Exploration(spec, self.scheduler, evolution, adaptation, line, room > 1)
+        return Exploration(spec, self.rounds, evolution, adaptation, line, room > 1)
 
     @functools.cached_property
     def control(self) -> Control:
         return Control(self.sampling, self.descents, self.exploration)
 
     def phases(self) -> tuple[Cycle, ...]:
-        opening = Stage(
-            self._due(Step.SAMPLE), self._ask_opening, self._tell_opening, iterates=True
+        samples = Stage(
+            self._due(Step.SAMPLE), self._ask_samples, self._tell_samples, iterates=True
         )
         if not self.batching.shared:
-            return (opening,), self._descending(), *((self._alone(step),) for step in _EXPLORING)
+            return (samples,), self._descending(), *((self._alone(step),) for step in _EXPLORING)
         parts = [Part(self.descents.ask, self.descents.tell)] * self.descends
         parts.append(Part(self.sampling.ask, self.sampling.tell))
         everything = [*parts, self.exploration.part(*_EXPLORING)]
-        if not self.scheduler.samples_alone:
-            return (opening,), (self._shared(everything, Step.DESCEND, *_EXPLORING),)
+        if not self.rounds.samples_alone:
+            return (samples,), (self._shared(everything, Step.DESCEND, *_EXPLORING),)
         descending = self._shared(parts, Step.DESCEND)
-        return (opening,), (descending,), (self._shared(everything, *_EXPLORING),)
+        return (samples,), (descending,), (self._shared(everything, *_EXPLORING),)
 
     def stop(self, problem: ProblemData, run: Run) -> Array:
-        cap, batch = self.scheduler.cap, max(self.batching.batch, self.batching.lanes.points)
+        cap, batch = self.rounds.cap, max(self.batching.batch, self.batching.lanes.points)
         return stopping.reason(self.spec, cap, batch, problem, run.stats, run.state.support)
 
     @property
@@ -109,7 +109,7 @@ class Stages:
 
         return due
 
-    def _ask_opening(self, problem: ProblemData, run: Run) -> Request:
+    def _ask_samples(self, problem: ProblemData, run: Run) -> Request:
         """A sample, or else the points that the user has placed, x0 first of all."""
         state, sample = run.state, self.sampling.ask(problem, run)
         size = max(self.sampling.size, self.n_particles)
@@ -119,10 +119,10 @@ class Stages:
         placed = jnp.pad(state.placed, (0, size - self.n_particles))
         points = jnp.where(placed[None], widened(state.particles, size), points)
         company = (column < self.spec.n_starts + _COMPANIONS) & (self.spec.n_constraints > 0)
-        company &= self.scheduler.clock(run.stats) == 0
+        company &= self.rounds.clock(run.stats) == 0
         return Request(points, jnp.where(state.any_placed, placed | company, wanted))
 
-    def _tell_opening(
+    def _tell_samples(
         self, problem: ProblemData, run: Run, request: Request, values: Evaluation
     ) -> Run:
         state, size = run.state, self.sampling.size
@@ -135,8 +135,10 @@ class Stages:
         if self.spec.n_starts:
             ranked = usual_rank(problem, run, request.points, values)
             starts = jax.tree.map(lambda leaf: leaf[..., : self.spec.n_starts], ranked)
-            start = Start(ranking.take(starts, ranking.best_index(starts)), jnp.int32(Origin.GIVEN))
-            first = self.scheduler.clock(run.stats) == 0
+            start = Waiting(
+                ranking.take(starts, ranking.best_index(starts)), jnp.int32(Origin.GIVEN)
+            )
+            first = self.rounds.clock(run.stats) == 0
             given = given._replace(waiting=ranking.choose(first, start, state.waiting))
         state = either(state.any_placed, given, sampled)._replace(step=jnp.int32(Step.ADVANCE))
         if self.batching.shared:

@@ -11,24 +11,23 @@ from jswarm.algorithm.sampling_box import SamplingBox
 from jswarm.local.staggered import LaneState
 from jswarm.methods.auto.cmaes import CMAState
 from jswarm.methods.auto.consensus import Consensus
+from jswarm.methods.auto.descents.state import Minima
 from jswarm.methods.auto.lshade import Population
-from jswarm.methods.auto.minima import Minima
 from jswarm.methods.auto.schedule import Schedule
 
 
-class Start(NamedTuple):
+class Waiting(NamedTuple):
     point: Ranked
     origin: Array
 
 
-class Samples(NamedTuple):
+class LaneSamples(NamedTuple):
     """Each lane's sample for its next descent."""
 
     best: Ranked  # (lanes,)
     missing: Array  # the points still to draw
-    number: Array  # among all samples, which decides its kind
-    kind: Array  # an `Origin`
-    box: SamplingBox  # (lanes, d)
+    number: Array  # among all samples, which decides its origin
+    origin: Array
 
 
 class Explorers(NamedTuple):
@@ -49,9 +48,9 @@ class State(NamedTuple):
     placed: Array  # (n,), the particles that the user has put there, yet to be evaluated
     any_placed: Array
     typical_violations: Array  # (m,)
-    samples: Samples
+    samples: LaneSamples
     found: Ranked  # the best point of the global search
-    waiting: Start  # for the next free lane
+    waiting: Waiting  # for the next free lane
     origins: Array  # (lanes,), NONE for a free one
     lanes: LaneState
     consensus: Consensus

@@ -6,19 +6,20 @@ import jax.numpy as jnp
 
 from jswarm.algorithm.stats import RunStats
 from jswarm.core.problem import ProblemData
-from jswarm.methods.auto import consensus, probe, stopping
-from jswarm.methods.auto.codes import Kind, Step, lookup
+from jswarm.methods.auto import consensus, stopping
+from jswarm.methods.auto.codes import SearchKind, Step, lookup
 from jswarm.methods.auto.descent import LocalDescents
+from jswarm.methods.auto.descents import probe
 from jswarm.methods.auto.exploration import Exploration
 from jswarm.methods.auto.sampling import Sampling
 from jswarm.methods.auto.state import State, either
 
 _STEP_OF = {
-    Kind.SAMPLE: Step.SAMPLE,
-    Kind.SCAN: Step.SCAN,
-    Kind.REFINE: Step.ADAPT,
-    Kind.EVOLVE: Step.EVOLVE,
-    Kind.RESTART: Step.ADAPT,
+    SearchKind.SAMPLE: Step.SAMPLE,
+    SearchKind.SCAN: Step.SCAN,
+    SearchKind.REFINE: Step.ADAPT,
+    SearchKind.EVOLVE: Step.EVOLVE,
+    SearchKind.RESTART: Step.ADAPT,
 }
 
 
@@ -41,7 +42,7 @@ class Control:
         # Where searches take turns, the next is chosen in the light of the last one's descent.
         waits = descents.busy(state).any() & (not shared)
         state = either(state.ended & ~waits, self._following(problem, stats, state), state)
-        state = self._judged(problem, stats, self.sampling.aimed(problem, stats.best.x, state))
+        state = self._judged(problem, stats, self.sampling.aimed(problem, state))
 
         step = lookup(state.schedule.kind, _STEP_OF)
         if shared:
@@ -51,16 +52,16 @@ class Control:
 
     def _following(self, problem: ProblemData, stats: RunStats, state: State) -> State:
         """Begin the next global search."""
-        schedule = self.sampling.scheduler.following(problem, stats, state.schedule)
+        schedule = self.sampling.rounds.following(problem, stats, state.schedule)
         state = state._replace(schedule=schedule, ended=jnp.asarray(False))
         return self.exploration.begin(problem, stats.best, state)
 
     def _judged(self, problem: ProblemData, stats: RunStats, state: State) -> State:
         """Agreement counts once no descent in hand may overturn it, and the probe has been made."""
         spec, found = self.sampling.spec, state.consensus
-        support = jnp.where(self.descents.is_sure(stats.best, state), consensus.agreement(found), 0)
+        support = self.descents.is_sure(problem, stats.best, state) * consensus.agreement(found)
         # Under noise, or with no feasible leader, a probe could show nothing.
-        unprobed = (found.rays < probe.total_rays(spec)) & consensus.is_feasible(found.leader)
+        unprobed = (found.rays < probe.ray_count(spec.size)) & consensus.is_feasible(found.leader)
         unprobed &= not spec.noisy
         return state._replace(
             support=jnp.where(unprobed, 0, support),

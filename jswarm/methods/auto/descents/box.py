@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jswarm.core.problem import ProblemData, ProblemSpec
 from jswarm.runtime.batches import Batch, may_hold, space_of
 
 # A range that leaves out zero spans decades if its ends differ by this factor.
@@ -20,12 +21,23 @@ class Logarithms(NamedTuple):
 
 
 class LaneBox(NamedTuple):
-    """Each array is (d, lanes)."""
+    """Each array is (d, lanes), or (d,) for one problem."""
 
     lower: Batch
     upper: Batch
     period: Batch  # of a variable that wraps through its bounds, or else 0
     logarithms: Logarithms | None
+    few_valued: Batch = None  # the integers whose ranges span no decades, if there are integers
+
+    @classmethod
+    def of(cls, spec: ProblemSpec, problem: ProblemData) -> "LaneBox":
+        """That of one problem, in which no variable wraps."""
+        lower, upper = problem.lower, problem.upper
+        logarithms = None
+        if problem.user_box is not None:
+            logarithms = Logarithms(spec.log_mask, *problem.user_box)
+        few_valued = spec.integer_mask & (upper - lower < _DECADES) if spec.integers else None
+        return cls(lower, upper, space_of(lower).zeros_like(lower), logarithms, few_valued)
 
     @property
     def user_bounds(self) -> tuple[Batch, Batch]:
@@ -104,9 +116,10 @@ class LaneBox(NamedTuple):
 
     @property
     def plain(self) -> Batch:
-        """The variables whose magnitude means something: no angle, and no logarithm."""
-        unwrapped = self.period == 0
-        return unwrapped if self.logarithms is None else unwrapped & ~self.logarithms.mask
+        """The variables whose magnitude means something: no angle, logarithm or small integer."""
+        plain = self.period == 0
+        plain = plain if self.few_valued is None else plain & ~self.few_valued
+        return plain if self.logarithms is None else plain & ~self.logarithms.mask
 
 
 def _for(points: Batch, array: Batch) -> Batch:

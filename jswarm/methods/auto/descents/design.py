@@ -1,4 +1,4 @@
-"""The first sample. It is the same for every problem and seed, so a sweep shares its work."""
+"""Samples of the box. The first is the same for every problem and seed, so a sweep shares it."""
 
 import functools
 import itertools
@@ -16,10 +16,11 @@ from jswarm.runtime import batches
 from jswarm.runtime.batches import Batch, space_of
 
 # Bounds are often far wider than need be, so one group in so many is spread over magnitudes.
-SMALL_GROUPS = 4
+_SMALL_GROUPS = 4
 _LEAST_DECADES, _MOST_DECADES = 1, 10
 # For a variable that lacks a bound, as multiples of its size: most groups' reach, and those ones'.
-_NEAR, FAR = 8, 1e4
+_NEAR, _FAR = 8, 1e4
+_ZOOM = 0.4  # the half-width of a sample near a leader that is small for its box, in its sizes
 _LARGEST_HALTON = 64
 _SEAM_POINTS, _SEAM_STEP = 6, 0.01  # for each variable, and as a share of the period
 
@@ -97,7 +98,7 @@ def shares(d: int, count: int, groups: int, dtype: np.dtype) -> Shares:
     # With many variables the centre is nearer to most points than any random one is.
     places[:, 0, 0] = 0.5
     decades = decades_at(random.random_sample((d + 1, shape[2], groups)))
-    decades *= np.arange(groups) % SMALL_GROUPS == SMALL_GROUPS - 1
+    decades *= np.arange(groups) % _SMALL_GROUPS == _SMALL_GROUPS - 1
     return Shares(places.astype(dtype), decades.astype(dtype))
 
 
@@ -112,11 +113,40 @@ def spread(box: LaneBox, anchor: Batch, places: np.ndarray, decades: np.ndarray)
     xp = space_of(anchor)
     places, decades = (part.reshape(len(part), part[0].size, 1) for part in (places, decades))
     small = decades.any(axis=0)
-    (near, high), (far, highest) = box.region(anchor, _NEAR), box.region(anchor, FAR)
+    (near, high), (far, highest) = box.region(anchor, _NEAR), box.region(anchor, _FAR)
     lower, upper = (
         xp.where(small, b[:, None], a[:, None]) for a, b in ((near, far), (high, highest))
     )
     return box.confined(box.towards_zero(lower, upper, lower + (upper - lower) * places, decades))
+
+
+def turn_of(number: Batch, too_wide: Batch, flat: Batch) -> tuple[Batch, Batch]:
+    """Whether a later sample is of small magnitudes, and whether it is zoomed in on the leader."""
+    turn = number % _SMALL_GROUPS
+    return (turn == 1) | ((too_wide | flat) & (turn == 3)), too_wide & (turn == 2)
+
+
+def region_of(
+    box: LaneBox, anchor: Batch, leader: Batch, number: Batch, small: Batch, zoomed: Batch
+) -> tuple[Batch, Batch]:
+    """Its finite bounds. Those that a variable lacks are 2, 8 and 32 sizes away in turn."""
+    xp, size = space_of(anchor), box.size(leader)
+    radius = xp.where(small, _FAR, 2.0 * 4.0 ** (number % 3)).astype(anchor.dtype)
+    lower, upper = box.region(anchor, radius)
+    reach = xp.where(zoomed & (size < box.span(leader)), _ZOOM * size, np.inf)
+    return xp.maximum(lower, -reach), xp.minimum(upper, reach)
+
+
+def drawn(box: LaneBox, lower: Batch, upper: Batch, small: Batch, draws: Batch) -> Batch:
+    """Its (d, n, lanes) points, from (2 d + 1, n, lanes) uniform draws."""
+    points = lower[:, None] + (upper - lower)[:, None] * draws[: len(lower)]
+
+    def shrunk(box: LaneBox, lower: Batch, upper: Batch, points: Batch, draws: Batch) -> Batch:
+        return box.towards_zero(lower, upper, points, decades_at(draws))
+
+    return batches.replace_where(
+        small, points, shrunk, box, lower, upper, points, draws[len(lower) :]
+    )
 
 
 def _one_if_alike(tree: tuple[LaneBox, Batch]) -> tuple[LaneBox, Batch]:

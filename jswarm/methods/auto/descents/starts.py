@@ -6,11 +6,9 @@ import numpy as np
 
 from jswarm.algorithm import random
 from jswarm.evaluation.objective import Objective
-from jswarm.methods.auto.descents import design, minima, tally
-from jswarm.methods.auto.descents.box import LaneBox
+from jswarm.methods.auto.descents import design, minima, probe, tally
 from jswarm.methods.auto.descents.state import (
     CHAINS,
-    MOST_PROBED,
     RAY,
     Leader,
     Minima,
@@ -26,9 +24,6 @@ _JITTER = 1e-3  # of a start from the design, as a share of its size, so that se
 # After the first generation, one fresh start in so many is sampled anew, so that no fixed design
 # decides a run alone.
 _SAMPLED_TURN = 4
-_ZOOM = 0.4  # the half-width of a sample near a leader that is small for its box, in its sizes
-# Shares of a variable's size: a probe's nearest point, and how far a level one shows a flat.
-_NEAREST, _FAR = 3e-3, 0.1
 
 
 class Guide(Protocol):
@@ -171,25 +166,12 @@ def _best_of_sample(
 
 
 def _anywhere(order: Order, count: int) -> Batch:
-    """Uniform points, or in turn small ones, and more of those if the leader is small."""
-    xp, box, leader = space_of(order.role), order.posed.box, order.leader
+    box, leader = order.posed.box, order.leader
     draws = random.uniform_for_each(order.key, 1, (2 * len(leader.x) + 1, count), leader.x.dtype)
     too_wide = (leader.fun < np.inf) & box.is_too_wide(leader.x)
-    turn = (order.key[0] >> 8) % design.SMALL_GROUPS
-    small, zoomed = (turn == 1) | ((too_wide | leader.flat) & (turn == 3)), too_wide & (turn == 2)
-    radius = xp.where(small, design.FAR, 2.0 * 4.0 ** (order.number % 3)).astype(leader.x.dtype)
-    lower, upper = box.region(order.centre, radius)
-    size = box.size(leader.x)
-    reach = xp.where(zoomed & (size < box.span(leader.x)), _ZOOM * size, np.inf)
-    lower, upper = xp.maximum(lower, -reach), xp.minimum(upper, reach)
-    points = lower[:, None] + (upper - lower)[:, None] * draws[: len(lower)]
-
-    def shrunk(box: LaneBox, lower: Batch, upper: Batch, points: Batch, draws: Batch) -> Batch:
-        return box.towards_zero(lower, upper, points, design.decades_at(draws))
-
-    return batches.replace_where(
-        small, points, shrunk, box, lower, upper, points, draws[len(lower) :]
-    )
+    small, zoomed = design.turn_of(order.key[0] >> 8, too_wide, leader.flat)
+    region = design.region_of(box, order.centre, leader.x, order.number, small, zoomed)
+    return design.drawn(box, *region, small, draws)
 
 
 def _nearby(order: Order, listed: Minima, count: int) -> Batch:
@@ -241,33 +223,14 @@ def _line(order: Order, count: int) -> Batch:
 
 
 def _rays(order: Order, count: int) -> Batch:
-    """Points from the leader along some variables, both ways, at geometric distances."""
-    xp, box, x = space_of(order.role), order.posed.box, order.centre
-    rays, d = count // RAY, len(x)
-    ray = order.number * rays + np.arange(rays)[:, None]
-    probed = min(d, MOST_PROBED)
-    moves = (np.arange(d)[:, None, None] == ray // 2 * (d // probed)) & (ray < 2 * probed)
-    lower, upper = box.region(x, 32)
-    room = xp.where(ray % 2 == 1, (upper - x)[:, None], (lower - x)[:, None])
-    ratio = xp.fmin(_NEAREST * box.size(x)[:, None] / abs(room), 0.1)
-    shift = random.uniform_for_each(order.key, 1, (rays, 1), x.dtype)
-    powers = (np.arange(RAY, 0, -1, dtype=x.dtype)[:, None] - shift) / RAY
-    offsets = (room * moves).sum(axis=0)[:, None] * (ratio * moves).sum(axis=0)[:, None] ** powers
-    return x[:, None] + (moves[:, :, None] * offsets).reshape(d, count, -1)
+    rays = count // RAY
+    shift = random.uniform_for_each(order.key, 1, (rays, 1), order.centre.dtype)
+    numbers = order.number * rays + np.arange(rays)[:, None]
+    return probe.rays(order.posed.box, order.centre, numbers, shift)
 
 
 def _findings(order: Order, each: tally.Tally, length: int) -> tuple[Batch, Batch, Batch]:
-    """The best point that is lower than the one before it on its ray, its value, and whether the
-    leader's value comes again far from it."""
-    xp, leader, box, mask = space_of(order.role), order.leader, order.posed.box, each.nfev
-    fun = xp.where(each.usable, each.best.fun, np.inf)
-    rays = xp.where(mask, fun, leader.fun).reshape(-1, length, len(leader.fun))
-    origin = xp.broadcast_to(leader.fun, rays[:, :1].shape)
-    before = xp.concatenate([origin, rays[:, :-1]], axis=1).reshape(fun.shape)
+    leader, fun = order.leader, space_of(order.role).where(each.usable, each.best.fun, np.inf)
     level = minima.level(leader.fun, order.reference, order.posed.limits is not None)
-    rounding = level + float(np.finfo(fun.dtype).eps) ** 0.85 * abs(fun)
-    dips = xp.where(mask & (fun < before - rounding), fun, np.inf)
-    reach = xp.maximum(_FAR * box.size(leader.x), minima.NEAR * box.span(leader.x))
-    far = (abs(each.best.x - leader.x[:, None]) > reach[:, None]).any(axis=0)
-    flat = (far & (abs(fun - leader.fun) <= level)).any(axis=0)
-    return *batches.pick((each.best.x, dips), dips.argmin(axis=0)), flat
+    found = each.best.x, fun, each.nfev
+    return probe.findings(order.posed.box, leader.x, leader.fun, level, found, length)
