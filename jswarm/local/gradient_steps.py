@@ -43,13 +43,8 @@ class GradientSteps:
 
         jax.eval_shape(step, jax.ShapeDtypeStruct((1,), jnp.float32))
 
-    @property
-    def order(self) -> int:
-        return 1
-
-    @property
-    def constrained(self) -> bool:
-        return False
+    order = 1
+    constrained = False
 
     def init(self, x: Array, problem: LocalProblem) -> GradientStepsState:
         def settle(leaf: Any) -> Array:

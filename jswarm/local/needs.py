@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,17 +37,29 @@ class Needs:
         lacks_jacobian = self.minimizer.constrained and not all(self.spec.exact.jacobian)
         return self.objective_differences or lacks_jacobian
 
-    def footprint(self, lanes: int) -> int:
-        """About how many numbers so many searches hold at once."""
-        d, m, dtype = self.spec.size, self.spec.n_constraints, self.spec.dtype
+    def problem(
+        self, lower: Array, upper: Array, scale: Array, limits: Any, steps: int, tolerance: Array
+    ) -> LocalProblem:
+        """That of one of `Auto`'s descents. `limits` begin with the lower, upper and tolerances."""
+        minor_steps = max(30, 3 * (self.spec.size + self.spec.n_constraints))
+        low, high, tol, *_ = limits
+        return LocalProblem(
+            lower, upper, scale, low, high, tol, jnp.int32(steps), jnp.int32(minor_steps), tolerance
+        )
+
+    def state_types(self) -> Any:
+        spec = self.spec
 
         def init() -> object:
-            x, limit, whole = jnp.zeros(d, dtype), jnp.zeros(m, dtype), jnp.int32(0)
-            return self.minimizer.init(
-                x, LocalProblem(x, x, x, limit, limit, limit, whole, whole, x[0])
-            )
+            x, limit = (jnp.zeros(n, spec.dtype) for n in (spec.size, spec.n_constraints))
+            return self.minimizer.init(x, self.problem(x, x, x, [limit] * 3, 0, x[0]))
 
-        held = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(init)))
+        return jax.eval_shape(init)
+
+    def footprint(self, lanes: int) -> int:
+        """About how many numbers so many searches hold at once."""
+        d, m = self.spec.size, self.spec.n_constraints
+        held = sum(leaf.size for leaf in jax.tree.leaves(self.state_types()))
         held += self.differences * d * (d + m) + self.residuals * d * self.spec.n_residuals
         return 4 * lanes * held
 

@@ -41,13 +41,8 @@ class NelderMeadState(NamedTuple):
 class NelderMead:
     """A simplex search that needs no derivatives. `problem.max_iterations` limits evaluations."""
 
-    @property
-    def order(self) -> int:
-        return 0
-
-    @property
-    def constrained(self) -> bool:
-        return False
+    order = 0
+    constrained = False
 
     def init(self, x: Array, problem: LocalProblem) -> NelderMeadState:
         no, inf = jnp.asarray(False), jnp.full((), jnp.inf, x.dtype)

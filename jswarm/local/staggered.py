@@ -146,18 +146,10 @@ class StaggeredSearch:
         return each_lane(self.count, tell, lanes, active, tolerance, *rows)
 
     def _goal(self, problem: ProblemData, x: Array, scale: Array, tolerance: Array) -> LocalProblem:
-        whole, limits = self.spec.integer_mask, problem.limits
-        minor_iterations = max(30, 3 * (self.spec.size + self.spec.n_constraints))
-        return LocalProblem(
-            lower=jnp.where(whole, x, problem.lower) if whole.any() else problem.lower,
-            upper=jnp.where(whole, x, problem.upper) if whole.any() else problem.upper,
-            scale=scale,
-            constraint_lower=limits.lower,
-            constraint_upper=limits.upper,
-            constraint_tol=limits.tol,
-            max_iterations=jnp.int32(self.max_iterations),
-            max_minor_iterations=jnp.int32(minor_iterations),
-            tolerance=tolerance,
+        bounds, whole = (problem.lower, problem.upper), self.spec.integer_mask
+        lower, upper = (jnp.where(whole, x, bound) if whole.any() else bound for bound in bounds)
+        return self.needs.problem(
+            lower, upper, scale, problem.limits, self.max_iterations, tolerance
         )
 
     def _stretched(

@@ -47,13 +47,8 @@ class AugmentedState(NamedTuple):
 class AugmentedLagrangian:
     inner: QuasiNewton
 
-    @property
-    def order(self) -> int:
-        return 1
-
-    @property
-    def constrained(self) -> bool:
-        return True
+    order = 1
+    constrained = True
 
     def init(self, x: Array, problem: LocalProblem) -> AugmentedState:
         one, zero = jnp.ones((), x.dtype), jnp.int32(0)

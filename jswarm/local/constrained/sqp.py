@@ -87,13 +87,8 @@ class SQP:
     relative to its constraint's slope.
     """
 
-    @property
-    def order(self) -> int:
-        return 1
-
-    @property
-    def constrained(self) -> bool:
-        return True
+    order = 1
+    constrained = True
 
     def init(self, x: Array, problem: LocalProblem) -> SQPState:
         d, m = len(x), len(problem.constraint_lower)
@@ -257,7 +252,7 @@ def _start_search(
     moved: Array,
     restart: Array,
 ) -> SQPState:
-    """Learn from the step just taken, and driver the next."""
+    """Learn from the step just taken, and plan the next."""
     change = new.iterate.gradient - old.iterate.gradient
     change -= old.multipliers @ (new.iterate.jacobian - old.iterate.jacobian)
     measured = jnp.isfinite(sample.gradient) & jnp.all(jnp.isfinite(sample.jacobian), axis=0)

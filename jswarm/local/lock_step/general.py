@@ -12,7 +12,7 @@ from jswarm.algorithm.ranking import choose
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.objective import Slopes
 from jswarm.evaluation.record import Evaluation
-from jswarm.local.interface import LocalProblem, Minimizer
+from jswarm.local.interface import Minimizer
 from jswarm.local.lock_step.interface import Goal, Verdict
 from jswarm.local.needs import Needs
 from jswarm.runtime import blocks
@@ -21,6 +21,7 @@ from jswarm.runtime.caches import code_cache
 
 # A block of lanes holds about so many numbers. Its loops last as long as its slowest lane's.
 _NUMBERS_IN_BLOCK, _WIDEST = 2**16, 32
+_ENDLESS = 2**30  # iterations, as the lanes end a descent that goes on for too long
 
 
 class State(NamedTuple):
@@ -52,24 +53,18 @@ class General:
             return jax.vmap(self._update, -1, -1)(*lanes)
         return _program(self)(None, lanes)
 
-    def _local(self, scale: Batch, goal: Goal, tolerance: Batch) -> LocalProblem:
-        d, m = self.spec.size, self.spec.n_constraints
-        lower, upper, tol, *_ = goal.limits or [scale[:0]] * 3
-        # The lanes end a descent that goes on for too long.
-        iterations = jnp.int32(2**30), jnp.int32(max(30, 3 * (d + m)))
-        return LocalProblem(
-            goal.lower, goal.upper, scale, lower, upper, tol, *iterations, tolerance
-        )
-
     def _update(
         self, state: State, goal: Goal, trial: Batch, found: Slopes
     ) -> tuple[State, Verdict]:
         eps = float(np.finfo(trial.dtype).eps)
         tolerance = jnp.where(found.fun < goal.rival, eps**0.75, max(1e-6, eps**0.6))
-        local = self._local(state.scale, goal, tolerance.astype(trial.dtype))
+        needs, limits = Needs(self.spec, self.minimizer), goal.limits or [trial[:0]] * 3
+        local = needs.problem(
+            goal.lower, goal.upper, state.scale, limits, _ENDLESS, tolerance.astype(trial.dtype)
+        )
         before = choose(state.begun, state.minimizer, self.minimizer.init(trial, local))
         known = {name: getattr(found, name) for name in Slopes._fields[:5]}
-        sample = Needs(self.spec, self.minimizer).sample(Evaluation(**known))
+        sample = needs.sample(Evaluation(**known))
         after = self.minimizer.update(before, local, sample)
         after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state.minimizer)
         done = after.done | (~state.begun & (found.fun == np.inf))
@@ -79,14 +74,7 @@ class General:
 
 @code_cache()
 def _types(general: General) -> Any:
-    spec = general.spec
-
-    def init() -> Any:
-        x, limit = jnp.zeros(spec.size, spec.dtype), jnp.zeros(spec.n_constraints, spec.dtype)
-        goal = Goal(x, x, x, None, None, None, [limit] * 3)  # type: ignore[arg-type]
-        return general.minimizer.init(x, general._local(x, goal, x[0]))
-
-    return jax.eval_shape(init)
+    return Needs(general.spec, general.minimizer).state_types()
 
 
 @code_cache()

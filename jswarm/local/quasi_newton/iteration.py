@@ -55,13 +55,8 @@ class QuasiNewtonState(NamedTuple):
 class QuasiNewton(ABC, Generic[Model]):
     """A bounded line-search minimizer, lacking only a model of the Hessian."""
 
-    @property
-    def order(self) -> int:
-        return 1
-
-    @property
-    def constrained(self) -> bool:
-        return False
+    order = 1
+    constrained = False
 
     @abstractmethod
     def identity(self, movable: Array, dtype: DTypeLike) -> Model:

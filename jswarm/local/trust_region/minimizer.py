@@ -47,13 +47,11 @@ class TrustRegion:
     norm: Literal["range", "identity", "diagonal"] = "range"
     preconditioner: Preconditioner | None = None
 
+    constrained = False
+
     @property
     def order(self) -> int:
         return 2 if self.model == "hessian" else 1
-
-    @property
-    def constrained(self) -> bool:
-        return False
 
     @property
     def uses_products(self) -> bool:
@@ -82,7 +80,7 @@ class TrustRegion:
                 expected_gradient=state.gradient,
             )
         if self.uses_products:
-            return self._driver(state, problem)
+            return self._plan(state, problem)
         if self.model == "lbfgs":
             return state._replace(model=LimitedMemory.empty(x.size, x.dtype))
         return state._replace(model=jnp.zeros((x.size, x.size), x.dtype))
@@ -110,7 +108,7 @@ class TrustRegion:
         )
         if problem.controls is not None:
             state = stops.after_gradient(state, problem, model if self.order == 2 else None)
-        return self._driver(state, problem)
+        return self._plan(state, problem)
 
     def take_product(
         self, state: TrustRegionState, problem: LocalProblem, product: Array
@@ -175,7 +173,7 @@ class TrustRegion:
             return rules
         return rules._replace(precondition=lambda v: solve(state.x, v / posed.unit) / posed.unit)
 
-    def _driver(self, state: TrustRegionState, problem: LocalProblem) -> TrustRegionState:
+    def _plan(self, state: TrustRegionState, problem: LocalProblem) -> TrustRegionState:
         """Find the next trial, or with products set out for it."""
         unit, model = self._unit(state, problem), state.model
         if self.model == "hessian":
