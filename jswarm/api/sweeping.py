@@ -72,32 +72,26 @@ def sweep(
     >>> fits.x.round().ravel().tolist()
     [-20.0, 10.0, 30.0]
     """
+    own = {"args": args, "in_axes": in_axes, "chunk_size": chunk_size, "devices": devices}
     return solve_each(
-        None, None, fun, bounds, args, in_axes, chunk_size, devices, maximize, memories, **options
+        None, None, fun, bounds, maximize=maximize, memories=memories, **own, **options
     )
 
 
 def solve_each(
-    finish: Finish | None,
-    witness: Witness | None,
-    fun: Callable,
-    bounds: object,
-    /,
-    args: object = (),
-    in_axes: object = 0,
-    chunk_size: int | None = None,
-    devices: object = None,
-    maximize: bool = False,
-    memories: bool = False,
-    **options: Any,
+    finish: Finish | None, witness: Witness | None, fun: Callable, bounds: object, /, **options: Any
 ) -> Result:
+    """`sweep`, with its keywords and their defaults, for a caller that goes on from its results."""
+    own = {name: options.pop(name, usual) for name, usual in (sweep.__kwdefaults__ or {}).items()}
+    args, chunk_size, devices = own["args"], own["chunk_size"], own["devices"]
+    maximize, memories = own["maximize"], own["memories"]
     options = keywords("sweep", options, ("callback", "max_time"))
     for name in ("seed", "target", "max_evals"):
         if _is_several(name, options.get(name)):
             options[name] = Each(options[name])
     # Before the rows are read, which takes them from their device.
     on_device = placement.following(checked_devices(devices), args)
-    args = rows.marked_args(args if isinstance(args, tuple) else (args,), in_axes)
+    args = rows.marked_args(args if isinstance(args, tuple) else (args,), own["in_axes"])
     checks.flag("maximize", maximize)
     arguments = Arguments(fun, bounds, -1 if maximize else 1, args, devices=devices, **options)
     for name in arguments.method._python_options():
