@@ -211,7 +211,8 @@ def _runner(
     if isinstance(assembled, Hosted):
         driver, problem, functions = assembled
         dispatcher = stack.enter_context(dispatcher_for(functions, arguments.workers))
-        return host_runner(driver, problem, functions, dispatcher, resumable, evaluator.notice)
+        dispatcher.notice = evaluator.notice
+        return host_runner(driver, problem, functions, dispatcher, resumable)
     loop, problem, dynamic_args = assembled
     if loop.devices or not cpu.in_use() or not evaluator.is_costly:
         return compiled_runner(loop, problem, dynamic_args, resumable)

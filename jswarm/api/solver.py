@@ -17,9 +17,8 @@ from jswarm.assembly.problem import assemble_hosted
 from jswarm.core import checks
 from jswarm.core.result import Result
 from jswarm.core.status import Status
-from jswarm.drivers import monitor
 from jswarm.drivers.descents.runner import host_runner
-from jswarm.drivers.supervisor import conclude
+from jswarm.drivers.supervisor import conclude, observe
 from jswarm.evaluation import hessians
 from jswarm.evaluation.functions import BadReturnError, checked_array, flat_derivative
 from jswarm.evaluation.host import put_residuals, put_rows
@@ -293,7 +292,7 @@ class Solver:
                     return job
                 self._dispatcher.finish(job)
             runner.complete()
-            self._halt = monitor.observe(runner, step)
+            self._halt = observe(runner, step)
         return None
 
 

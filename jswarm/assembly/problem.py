@@ -282,7 +282,4 @@ def _driver(
 
 @code_cache()
 def _report_types(driver: Driver, types: tuple, structure: PyTreeDef) -> Result:
-    def blank_report(problem: ProblemData) -> Result:
-        return driver.report(problem, driver.begin(*driver.prepare(problem)))
-
-    return jax.eval_shape(blank_report, jax.tree.unflatten(structure, types))
+    return jax.eval_shape(driver.blank, jax.tree.unflatten(structure, types))[1]

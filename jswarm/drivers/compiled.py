@@ -23,8 +23,7 @@ from jswarm.drivers import capacity
 from jswarm.drivers.kernels import Query, kernels_for
 from jswarm.drivers.loop import TracedLoop
 from jswarm.drivers.packing import Packed, apart, packed
-from jswarm.drivers.runner import Snapshot, read_loop_status
-from jswarm.drivers.stepping import SteppedRunner
+from jswarm.drivers.runner import Runner, Snapshot, read_loop_status
 from jswarm.evaluation.devices import sharding
 from jswarm.evaluation.record import Evaluation
 from jswarm.runtime import cpu, placement
@@ -91,7 +90,7 @@ def _phase_programs(loop: TracedLoop) -> list[Wrapped]:
     ]
 
 
-class CompiledRunner(SteppedRunner):
+class CompiledRunner(Runner):
     def __init__(
         self, loop: TracedLoop, problem: ProblemData, dynamic_args: Data, resumable: bool
     ) -> None:
@@ -113,14 +112,13 @@ class CompiledRunner(SteppedRunner):
         self._donated = (
             [] if resumable or loop.devices or loop.evaluator.calls_back else self._large_buffers()
         )
-        self._counted = self.now.held, 0
         self._pending: tuple[Packed, list[tuple[list[Array | None], Array]]] = self.now.held, []
 
     def advance(self, one_step: bool) -> None:
         if self.resumes:
             self.resume(one_step)
             return
-        self._in_steps = self._may_step and self._nfev() < STEPPED_EVALS
+        self._in_steps = self._may_step and self.now.loop_status.nfev < STEPPED_EVALS
         try:
             self._compile_phase()
             with self.precision():
@@ -164,23 +162,11 @@ class CompiledRunner(SteppedRunner):
     def _take_steps(self, one_step: bool) -> None:
         deadline, phase = time.monotonic() + SLICE_SECONDS, self.phase
         while True:
-            evaluate = self._stages.get(self.now.loop_status.next_step)
-            nfev = self._take_step(
-                evaluate(self._dynamic_args, *self._query()[1:]) if evaluate else None
-            )
-            if (
-                one_step
-                or nfev >= STEPPED_EVALS
-                or self.phase != phase
-                or time.monotonic() > deadline
-            ):
-                self._counted = self.now.held, nfev
+            evaluate = self._stages.get(self.next_step)
+            self._take_step(evaluate(self._dynamic_args, *self._query()[1:]) if evaluate else None)
+            is_long = self.now.loop_status.nfev >= STEPPED_EVALS
+            if one_step or is_long or self.phase != phase or time.monotonic() > deadline:
                 return
-
-    def _nfev(self) -> int:
-        """Without unpacking the whole state, if it came from the last step."""
-        held, nfev = self._counted
-        return nfev if held is self.now.held else int(self.now.run.stats.nfev)
 
     def _take_slice(self, one_step: bool) -> None:
         phase, started = self.phase, time.perf_counter()
@@ -232,7 +218,7 @@ class CompiledRunner(SteppedRunner):
 
     def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
         if self._in_steps:
-            yield from self._step_programs(problem, run, phases)
+            yield from super()._programs(problem, run, phases)
         elif not self._everywhere and all(b.size < _LEAST_DONATED for b in run.buffers):
             arguments: tuple = {}, problem, run, self._dynamic_args, np.int32(1)
             yield from (self._phases[phase].lower(*arguments) for phase in reversed(phases))

@@ -55,7 +55,7 @@ class CoroutineRunner:
             return run, None
         # Only the buffer has changed, which spares a compiled call for nearly every point.
         step = 0 if buffer.wanted else status.next_step
-        return run, LoopStatus(step, buffer.iterations.item(), status.at_limit)
+        return run, status._replace(next_step=step, iterations=buffer.iterations.item())
 
     def answer(
         self, buffer: RequestBuffer[np.ndarray], at: BufferIndex = ..., one_step: bool = False

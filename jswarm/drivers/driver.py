@@ -57,6 +57,7 @@ class LoopStatus(NamedTuple):
     next_step: int  # an index into `Driver.steps`; their number once the run is over
     iterations: int
     at_limit: int  # whether a stop or the budget has touched the run
+    nfev: int
 
 
 def flatten(cycle: Cycle | Step) -> list[Step]:
@@ -100,6 +101,11 @@ class Driver:
     def usual_phases(self) -> int:
         """How many of the first phases nearly every run needs."""
         return min(self.algorithm.usual_phases + (self.verifier is not None), len(self.phases))
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether those hold local searches, whose lengths differ: in step, most would wait."""
+        return len(flatten(self.phases[: self.usual_phases])) > self.usual_phases
 
     def prepare(self, problem: ProblemData) -> tuple[ProblemData, Array]:
         """The problem as steps see it, and whether it is valid. Only traced input can fail here."""
@@ -164,7 +170,7 @@ class Driver:
 
     @functools.cached_property
     def loop_status(self) -> Callable[[ProblemData, RunState], Array]:
-        """Gives a `LoopStatus` as one array, which is cheaper to fetch than three.
+        """Gives a `LoopStatus` as one array, which is cheaper to fetch than four.
 
         Every program of a run ends with it, so it is jitted, to be traced only once.
         """
@@ -177,6 +183,7 @@ class Driver:
             jnp.argmax(jnp.array([*due, True])),
             self.algorithm.iterations(run.state),
             at_limit,
+            run.stats.nfev,
         )
         return jnp.stack([part.astype(jnp.int32) for part in parts])
 
@@ -252,6 +259,12 @@ class Driver:
     def report(self, problem: ProblemData, run: RunState, brief: bool = False) -> Result:
         """The result so far. A `brief` one leaves out what grows with the population."""
         return outcome.report(self.algorithm, self.recorder, problem, run, brief)
+
+    def blank(self, problem: ProblemData, brief: bool = False) -> tuple[RunState, Result]:
+        """A run that has yet to take a step, and its report, for the sake of their types."""
+        problem, valid = self.prepare(problem)
+        run = self.begin(problem, valid)
+        return run, self.report(problem, run, brief)
 
     def _rank(
         self, problem: ProblemData, run: RunState, points: Array, values: Evaluation

@@ -1,34 +1,22 @@
 """The runner for Python functions: the same compiled steps, with Python in between."""
 
 import time
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from jax.stages import Lowered
 
 from jswarm.algorithm.steps import RunState, Stage
-from jswarm.core import checks
 from jswarm.core.problem import ProblemData
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.kernels import Query
 from jswarm.drivers.packing import Packed, packed
-from jswarm.drivers.runner import Snapshot
-from jswarm.drivers.stepping import SteppedRunner
-from jswarm.evaluation.host import HostEvaluator, Table, as_measured
+from jswarm.drivers.runner import Runner
+from jswarm.evaluation.host import HostEvaluator, as_measured
 from jswarm.evaluation.record import Evaluation
 from jswarm.runtime.slices import SLICE_SECONDS
 from jswarm.workers.dispatch import Dispatcher, PendingRows
 
 
-class Batch(NamedTuple):
-    """The part of a request that a checkpoint keeps. It is filled in place, `done` last."""
-
-    table: Table
-    done: np.ndarray
-
-
-class HostRunner(SteppedRunner):
+class HostRunner(Runner):
     def __init__(
         self,
         driver: Driver,
@@ -36,12 +24,10 @@ class HostRunner(SteppedRunner):
         functions: HostEvaluator,
         dispatcher: Dispatcher,
         resumable: bool,
-        notice: str | None = None,
     ) -> None:
         self.functions = functions
         self._dispatcher = dispatcher
-        self._notice = notice
-        self._opened: tuple[Packed, PendingRows] | None = None
+        self._opened: PendingRows | None = None  # not one that a checkpoint has restored
         super().__init__(driver, problem, resumable)
 
     def advance(self, one_step: bool) -> None:
@@ -49,37 +35,29 @@ class HostRunner(SteppedRunner):
         deadline, phase = time.monotonic() + SLICE_SECONDS, self.phase
         while True:
             job = self.open()
-            if job is not None:
-                self._dispatcher.work(job, deadline)
-                if self._notice:
-                    # Not earlier: a plain bug stops tracing too, and should come as itself alone.
-                    notice, self._notice = self._notice, None
-                    checks.warn(notice)
-                if len(job.waiting()):
-                    return
+            if job is not None and not self._dispatcher.serve(job, deadline):
+                return
             self.complete(one_step)
             if one_step or self.phase != phase or time.monotonic() > deadline:
                 return
 
     def open(self) -> PendingRows | None:
         """The evaluations that the next step needs, or None if it needs none."""
-        held, status, batch = self.now
-        stage = self.driver.steps[status.next_step]
+        stage, job = self.driver.steps[self.next_step], self.now.job
         if not isinstance(stage, Stage):
             return None
-        if self._opened is None or self._opened[0] is not held:
+        if job is None or job is not self._opened:
             query = self._query()
-            points = np.asarray(query.points).T.copy()
-            if batch is None or not np.array_equal(batch.table.points, points):
+            points, wanted = np.asarray(query.points).T.copy(), np.asarray(query.mask)
+            if job is not None and np.array_equal(job.table.points, points):
+                table, done = job.table, job.done
+            else:
                 directions = np.asarray(query.directions).T.copy() if stage.products else None
                 table = self.functions.table(points, stage.order, directions, stage.residuals)
-                batch = Batch(table, np.zeros(len(points), bool))
-            self.now = Snapshot(held, status, batch)
-            self._opened = (
-                held,
-                PendingRows(batch.table, np.asarray(query.mask), batch.done, stage.objective),
-            )
-        return self._opened[1]
+                done = np.zeros(len(points), bool)
+            self._opened = job = PendingRows(table, wanted, done, stage.objective)
+            self.now = self.now._replace(job=job)
+        return job
 
     def complete(self, one_step: bool = False) -> None:
         """Finish the next step, whose evaluations are all in."""
@@ -91,7 +69,7 @@ class HostRunner(SteppedRunner):
             self._take_step(found)
 
     def latest(self) -> RunState:
-        if self.now.batch is None or not self.now.batch.done.any():
+        if self.now.job is None or not self.now.job.done.any():
             return self.now.run
         # A batch in progress counts for the result, but must not move the method on.
         with self.precision():
@@ -101,13 +79,6 @@ class HostRunner(SteppedRunner):
 
     def measure_again(self, x: np.ndarray, objective: bool) -> Evaluation:
         return self._dispatcher.measure(x, objective)
-
-    @property
-    def _kind(self) -> str:
-        return "host"
-
-    def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
-        return self._step_programs(problem, run, phases)
 
     def _found(self, job: PendingRows | None) -> Packed | None:
         if job is None:

@@ -61,7 +61,7 @@ class StepKernels:
             else:
                 assert isinstance(step, Transition)
                 after = driver.transit(step, problem.tree, run.tree)
-            status = jnp.append(driver.loop_status(problem.tree, after), after.stats.nfev)
+            status = driver.loop_status(problem.tree, after)
             return run.packing.changes(run.tree, after), status, following
 
         self.propose, self.complete = jit(propose), jit(complete)

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,17 +12,18 @@ from jax.stages import Lowered
 
 from jswarm.algorithm.coroutine import Detail
 from jswarm.algorithm.monitor import Monitor
-from jswarm.algorithm.steps import Resume, RunState
+from jswarm.algorithm.steps import Resume, RunState, Stage
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status
 from jswarm.drivers.coroutine import CoroutineRunner, merged
 from jswarm.drivers.driver import Driver, Earlier, LoopStatus
-from jswarm.drivers.kernels import kernels_for
+from jswarm.drivers.kernels import Query, kernels_for
 from jswarm.drivers.packing import Packed, packed
 from jswarm.evaluation.record import Evaluation
 from jswarm.runtime.compiling import compile_all, types_of
 from jswarm.runtime.tracers import callers_precision, precision
+from jswarm.workers.dispatch import PendingRows
 
 
 class Snapshot(NamedTuple):
@@ -30,7 +31,7 @@ class Snapshot(NamedTuple):
 
     held: Packed
     loop_status: LoopStatus
-    batch: Any = None  # in host mode, the request in hand and the values found so far
+    job: PendingRows | None = None  # in host mode, the request in hand and its values so far
 
     @property
     def run(self) -> RunState:
@@ -42,7 +43,7 @@ def read_loop_status(array: jax.Array) -> LoopStatus:
 
 
 class Runner(abc.ABC):
-    """What the compiled and host runners share.
+    """What the compiled and host runners share: above all, steps taken one by one from Python.
 
     Attributes:
         now: Where the run is.
@@ -57,6 +58,8 @@ class Runner(abc.ABC):
         self.driver = self.kernels.driver
         self._resumable = resumable
         self.before_stop: Snapshot | None = None
+        # The request that belongs to a state and a step, if it has been worked out.
+        self._proposed: tuple[Packed, int, Query] | None = None
         with self.precision():
             usual = range(self.driver.usual_phases)
             self._compile(usual, lambda: self._first_programs(problem, usual))
@@ -81,13 +84,13 @@ class Runner(abc.ABC):
         """The values at one point, outside the run and its counts. Those told are None."""
 
     @abc.abstractmethod
-    def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
-        """Those that the runner will call in these phases, given the types of its arguments."""
+    def _found_types(self, stage: Stage, query: Query) -> tuple[Packed, Lowered | None]:
+        """The types of what evaluating a query gives, and the program that does so, if any."""
 
     @property
-    @abc.abstractmethod
     def _kind(self) -> Hashable:
         """What its programs now depend on, besides the driver."""
+        return None
 
     @property
     def problem(self) -> ProblemData:
@@ -129,13 +132,12 @@ class Runner(abc.ABC):
     def precision(self) -> contextlib.AbstractContextManager:
         return precision(self.driver.spec.dtype)
 
-    def position(self, run: RunState, batch: Any = None) -> Snapshot:
+    def position(self, run: RunState, job: PendingRows | None = None) -> Snapshot:
         """The position of a run that was made or changed on the host."""
         held = packed(run)
         with self.precision():
-            return Snapshot(
-                held, read_loop_status(self.kernels.loop_status(self._problem, held)), batch
-            )
+            status = self.kernels.loop_status(self._problem, held)
+        return Snapshot(held, read_loop_status(status), job)
 
     def resume_from(self, earlier: Earlier) -> None:
         with self.precision():
@@ -178,6 +180,40 @@ class Runner(abc.ABC):
         if self.monitor:
             info |= self.monitor.info()
         return dataclasses.replace(report, info=info)
+
+    def _query(self) -> Query:
+        held, index, proposed = self.now.held, self.next_step, self._proposed
+        if proposed is None or proposed[0] is not held or proposed[1] != index:
+            with self.precision():
+                query = self.kernels.steps[index].propose(self._problem, held)
+            self._proposed = proposed = held, index, query
+        return proposed[2]
+
+    def _after_step(self, found: Packed | None) -> tuple[Snapshot, Query | None]:
+        """Where the next step leads, and the same step's request from there."""
+        held, complete = self.now.held, self.kernels.steps[self.next_step].complete
+        request = None if found is None else self._query().request
+        changed, status, query = complete(self._problem, held, request, found)
+        return Snapshot(held.updated(changed), read_loop_status(status)), query
+
+    def _take_step(self, found: Packed | None) -> None:
+        snapshot, query = self._after_step(found)
+        self._proposed = query and (snapshot.held, self.next_step, query)
+        self._arrive(snapshot)
+
+    def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
+        """Those of some phases, for these types. The later steps come first, being the larger."""
+        for index, kernels in reversed(self.kernels.steps.items()):
+            stage, request, found = self.driver.steps[index], None, None
+            if self.driver.phase_of_step[index] not in phases:
+                continue
+            if isinstance(stage, Stage):
+                proposing = kernels.propose.lower(problem, run)
+                yield proposing
+                query = types_of(proposing)
+                request, (found, evaluating) = query.request, self._found_types(stage, query)
+                yield from [evaluating] if evaluating else []
+            yield kernels.complete.lower(problem, run, request, found)
 
     def _compile(self, phases: range, programs: Callable[[], Iterator[Lowered]]) -> None:
         """Compile side by side, once, what would otherwise compile in turn as it is called."""

@@ -8,8 +8,8 @@ from typing import Protocol
 
 from jswarm.core.result import Result
 from jswarm.core.status import Status
-from jswarm.drivers import monitor, steering
-from jswarm.drivers.progress import ProgressBar
+from jswarm.drivers import steering
+from jswarm.drivers.progress import ProgressBar, bar_for
 from jswarm.drivers.runner import Runner
 
 
@@ -33,7 +33,7 @@ def supervise(
     """Run to the end. Whatever is raised on the way carries the result so far as `result`."""
     if checkpoint and (finished := checkpoint.attach(runner)):
         return finished
-    bar = ProgressBar(runner) if progress else None
+    bar = bar_for(runner) if progress else None
     try:
         halt = _run(runner, deadline, callback, bar, checkpoint)
     except BaseException as error:
@@ -60,6 +60,17 @@ def conclude(runner: Runner, halt: Status, checkpoint: Checkpoint | None) -> Res
     return result
 
 
+def observe(runner: Runner, step: int) -> Status:
+    """The reason to end that the method's `Monitor` gives, after a slice that began at `step`."""
+    if runner.monitor is None:
+        return Status.RUNNING
+    # The driver's own phases count as the algorithm's first.
+    driver = runner.driver
+    phase = max(driver.phase_of_step[step] - (driver.verifier is not None), 0)
+    is_confirmation = driver.spec.noisy and step == len(driver.steps) - 1
+    return runner.monitor.observe(0 if is_confirmation else phase, runner.glance)
+
+
 def _run(
     runner: Runner,
     deadline: float,
@@ -67,13 +78,13 @@ def _run(
     bar: ProgressBar | None,
     checkpoint: Checkpoint | None,
 ) -> Status:
-    one_step = callback is not None or monitor.wants_single_steps(runner)
+    one_step = callback is not None or bool(runner.monitor and runner.monitor.stepwise)
     while not runner.finished:
         step, iterations = runner.next_step, runner.iterations if callback else 0
         if bar:
-            bar.announce()
+            bar.announce("compiling" if runner.compiles_next else "")
         runner.advance(one_step)
-        halt = monitor.observe(runner, step)
+        halt = observe(runner, step)
         if callback and runner.iterations > iterations and _call_back(runner, callback):
             return Status.STOPPED
         if bar:

@@ -7,7 +7,6 @@ from jswarm.core import checks, units
 from jswarm.core.result import Result, stored
 from jswarm.core.status import Status
 from jswarm.drivers.descents.runner import Chain
-from jswarm.drivers.host import Batch
 from jswarm.drivers.runner import Runner, Snapshot
 from jswarm.evaluation.record import Evaluation
 from jswarm.formats.archive import Content
@@ -77,8 +76,7 @@ class Checkpoint:
         run = schema.restored(runner.now.run, snapshot["run"], method, saved["versions"])
         if run is None:
             return None
-        batch = snapshot["batch"]
-        return runner.position(run, batch and Batch(Evaluation(**batch["table"]), batch["done"]))
+        return runner.position(run, schema.restored_job(snapshot["batch"]))
 
     def _restart(self, runner: Runner, reopened: bool) -> Result | None:
         arrays = self.file.saved["now"]["run"]
@@ -97,8 +95,7 @@ class Checkpoint:
 def _stored(snapshot: Snapshot | None) -> Content | None:
     if snapshot is None:
         return None
-    batch = snapshot.batch and {"table": vars(snapshot.batch.table), "done": snapshot.batch.done}
-    return {"run": schema.named(snapshot.run), "batch": batch}
+    return {"run": schema.named(snapshot.run), "batch": schema.stored_job(snapshot.job)}
 
 
 def _probes(runner: Runner, saved: Content) -> list[Probe]:

@@ -7,19 +7,17 @@ import numpy as np
 
 from jswarm.drivers.descents.runner import DescentRunner
 from jswarm.evaluation.objective import Slopes
-from jswarm.evaluation.record import Evaluation
 from jswarm.formats.archive import Content
 from jswarm.local.lock_step.interface import Linear
 from jswarm.storage import schema
 from jswarm.storage.description import Description
-from jswarm.workers.dispatch import PendingRows
 
 
 def stored(runner: DescentRunner) -> Content:
-    job, entries = runner.open(), runner.journal.entries if runner.journal else []
+    entries = runner.journal.entries if runner.journal else []
     return {
         "run": schema.named(runner.latest()),
-        "batch": job and {"table": vars(job.table), "done": job.done},
+        "batch": schema.stored_job(runner.open()),
         "descents": schema.named(runner.state),
         "journal": [[points, *found] for points, found in entries],
     }
@@ -45,8 +43,5 @@ def restore(runner: DescentRunner, saved: Content, description: Description) -> 
     runner.restore(jax.tree.map(np.array, state))
     if runner.journal:
         runner.journal.entries = [(points, Slopes(*found)) for points, *found in now["journal"]]
-        if batch := now["batch"]:
-            runner.journal.job = PendingRows(
-                Evaluation(**batch["table"]), batch["done"], batch["done"], True
-            )
+        runner.journal.job = schema.restored_job(now["batch"])
     return True

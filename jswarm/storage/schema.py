@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from jswarm.algorithm.steps import RunState
+from jswarm.evaluation.record import Evaluation
 from jswarm.formats.archive import Content
 from jswarm.storage import upgrades
 from jswarm.storage.upgrades import Arrays
+from jswarm.workers.dispatch import PendingRows
 
 Tree = TypeVar("Tree")
 
@@ -35,6 +37,17 @@ def filled(template: Tree, arrays: Arrays, prefix: str = "") -> Tree | None:
 
 def part(arrays: Arrays, prefix: str) -> Arrays:
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def stored_job(job: PendingRows | None) -> Content | None:
+    return job and {"table": vars(job.table), "done": job.done}
+
+
+def restored_job(saved: Content | None) -> PendingRows | None:
+    """It wants nothing more, until the step that asked for it has asked again."""
+    if saved is None:
+        return None
+    return PendingRows(Evaluation(**saved["table"]), saved["done"], saved["done"], True)
 
 
 def _types(arrays: Arrays) -> dict[str, tuple[tuple[int, ...], np.dtype]]:

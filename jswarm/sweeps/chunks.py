@@ -11,11 +11,9 @@ import numpy as np
 from jax import lax
 from jax.stages import Lowered
 
-from jswarm.algorithm.steps import Cycle, RunState
+from jswarm.algorithm.steps import RunState
 from jswarm.core.problem import ProblemData
-from jswarm.core.result import Result
 from jswarm.drivers import capacity
-from jswarm.drivers.driver import Driver, flatten
 from jswarm.drivers.loop import TracedLoop
 from jswarm.evaluation.devices import over_devices
 from jswarm.runtime import cpu, placement
@@ -36,15 +34,6 @@ _LARGEST_COROUTINE_CHUNK = 2**7
 SharedInputs = tuple[ProblemData, Data]
 
 
-def usual_phases(driver: Driver) -> tuple[Cycle, ...]:
-    return driver.phases[: driver.usual_phases]
-
-
-def is_uneven(phases: tuple[Cycle, ...]) -> bool:
-    """Whether they hold local searches, whose lengths differ, so that in step most would wait."""
-    return len(flatten(phases)) > len(phases)
-
-
 class ChunkPrograms:
     """One sweep's code for one type of inputs, in parts that compile when first needed.
 
@@ -61,7 +50,7 @@ class ChunkPrograms:
         self, loop: TracedLoop, swept: SweptLeaves, brief: bool, shared: SharedInputs
     ) -> None:
         driver = loop.driver
-        usual = usual_phases(driver)
+        usual = driver.phases[: driver.usual_phases]
         parts = [usual, *((phase,) for phase in driver.phases[len(usual) :])]
 
         @functools.partial(jax.jit, static_argnums=0)
@@ -80,26 +69,20 @@ class ChunkPrograms:
                 wanted, max_steps, run, driver.report(problem, run, brief) if part == 0 else None
             )
 
-        def blank(problem: ProblemData) -> tuple[RunState, Result]:
-            problem, valid = driver.prepare(problem)
-            run = driver.begin(problem, valid)
-            return run, driver.report(problem, run, brief)
-
         self.loop, self.driver, self.brief = loop, driver, brief
         self.shared = shared
         self.row = [jax.tree.leaves(shared)[position] for position in swept.swept]
-        self.run, self.report = jax.eval_shape(blank, shared[0])
+        self.run, self.report = jax.eval_shape(lambda one: driver.blank(one, brief), shared[0])
         self.bytes = capacity.run_bytes(driver.algorithm)[0] + capacity.size_of(self.row)
         self.coroutine_part = len(parts) - 1 if driver.coroutine_algorithm else None
-        self._advance, self._uneven = advance, is_uneven(usual)
-        self._lock = threading.Lock()
+        self._advance, self._lock = advance, threading.Lock()
         self._compiled: dict[Hashable, tuple[Callable, int]] = {}
 
     @functools.cached_property
     def in_turn(self) -> bool:
         """Whether part 0 runs a chunk's problems one after another, or in step under `vmap`."""
-        if self._uneven or self.coroutine_part or not cpu.in_use():
-            return self._uneven and cpu.in_use()
+        if self.driver.is_uneven or self.coroutine_part or not cpu.in_use():
+            return self.driver.is_uneven and cpu.in_use()
         zero = np.int32(0)
         slot = Slot(zero, self.row, np.False_, zero, zero)
         return cpu.runs_as_one_kernel(self._advance.trace(0, self.shared, slot, self.run))

@@ -1,7 +1,6 @@
 """Sweeping Python functions. Problems advance side by side, so that workers stay busy."""
 
 import collections
-import functools
 from collections.abc import Callable
 
 import jax
@@ -14,7 +13,6 @@ from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
 from jswarm.drivers import capacity
 from jswarm.drivers.descents.runner import host_runner
-from jswarm.drivers.driver import Driver
 from jswarm.drivers.host import HostRunner
 from jswarm.evaluation.evaluator import Evaluator
 from jswarm.runtime.arrays import EitherArray
@@ -46,7 +44,7 @@ def run_on_host(
     first = assemble_hosted(rows.one_problem(arguments, 0), evaluator)
     driver, notices = first.driver, [evaluator.notice]
     with precision(driver.spec.dtype):
-        report = jax.eval_shape(functools.partial(_blank_report, driver, brief), first.problem)
+        _, report = jax.eval_shape(lambda one: driver.blank(one, brief), first.problem)
     buffer = ResultBuffer(
         size, coroutines.with_blank_info(driver, lambda: first.problem, report, brief), witness
     )
@@ -60,8 +58,8 @@ def run_on_host(
         if "seed" not in swept:
             problem = problem._replace(key=random.fold(first.problem.key, index))
         dispatcher = dispatcher_on(pool, functions, waits=False)
-        once = notices.pop() if notices else None
-        return host_runner(driver, problem, functions, dispatcher, False, once), dispatcher
+        dispatcher.notice = notices.pop() if notices else None
+        return host_runner(driver, problem, functions, dispatcher, False), dispatcher
 
     with pool_for(arguments.workers, arguments.max_eval_time) as pool:
         entries = file and checkpoint.resume(
@@ -111,11 +109,6 @@ def _solve_all(
         tick()
 
 
-def _blank_report(driver: Driver, brief: bool, problem: ProblemData) -> Result:
-    problem, valid = driver.prepare(problem)
-    return driver.report(problem, driver.begin(problem, valid), brief)
-
-
 def _report_types(arguments: Arguments, swept: dict[str, EitherArray], brief: bool) -> Result:
     """Those of a host sweep that has no problem to learn them from."""
     drivers = []
@@ -124,7 +117,7 @@ def _report_types(arguments: Arguments, swept: dict[str, EitherArray], brief: bo
         one = rows.replace_each(arguments, lambda name, each: row[name])
         driver, problem, _ = assemble_hosted(one, probes=False)
         drivers.append(driver)
-        return problem, _blank_report(driver, brief, problem)
+        return problem, driver.blank(problem, brief)[1]
 
     row = {name: jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for name, each in swept.items()}
     with precision(resolve_dtype(arguments.dtype, host=True)):

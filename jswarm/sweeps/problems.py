@@ -38,3 +38,6 @@ class Problems(NamedTuple):
 
     def take(self, index: int | np.ndarray) -> list[EitherArray]:
         return [rows[index] for rows in self.rows]
+
+    def one(self, index: int) -> tuple[ProblemData, Data]:
+        return self.swept.problem(self.shared, np.int32(index), self.take(index))

@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 from collections.abc import Callable, Iterator
 from types import EllipsisType
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from jswarm.core.result import Result, concrete, stored
 from jswarm.core.status import Status
-from jswarm.drivers.progress import REFRESH_SECONDS, new_bar
+from jswarm.drivers.progress import ProgressBar
 from jswarm.drivers.supervisor import rescue
 from jswarm.formats import archive
 from jswarm.formats.archive import Content
@@ -77,18 +76,14 @@ def watching(
 
     if file and not file.saved:
         save(last=False)
-    bar = new_bar(len(buffer.done), int(buffer.done.sum()), "problems") if progress else None
-    next_refresh = 0.0
-    if bar is not None:
-        bar.set_description_str("compiling and starting")
+    bar = None
+    if progress:
+        bar = ProgressBar(len(buffer.done), "problems", lambda: (int(buffer.done.sum()), ""))
+        bar.announce("compiling and starting")
 
     def tick() -> None:
-        nonlocal next_refresh
-        if bar is not None and time.monotonic() > next_refresh:
-            next_refresh = time.monotonic() + REFRESH_SECONDS
-            if (done := int(buffer.done.sum())) > bar.n:
-                bar.set_description_str("", refresh=False)
-            bar.update(done - bar.n)
+        if bar:
+            bar.update()
         if file:
             file.save_if_due(content)
 
@@ -99,7 +94,5 @@ def watching(
         rescue(error, concrete(buffer.results), save)
         raise
     finally:
-        if bar is not None:
-            bar.set_description_str("", refresh=False)
-            bar.update(int(buffer.done.sum()) - bar.n)
+        if bar:
             bar.close()

@@ -49,7 +49,7 @@ def run_compiled(
     buffer = ResultBuffer(problems.size, report, witness)
 
     def row(index: int) -> tuple[Measure, ProblemData]:
-        own, dynamic_args = problems.swept.problem(problems.shared, index, problems.take(index))
+        own, dynamic_args = problems.one(index)
 
         def measure(x: np.ndarray, objective: bool) -> Evaluation:
             points = jax.device_put(x[:, None])
@@ -88,10 +88,8 @@ def _attempted(
 
 def _one_by_one(sweep: Sweep, tick: Callable[[], None]) -> None:
     """As `minimize` would go on, whose small programs compile far sooner than a chunk's."""
-    problems = sweep.problems
     for index, earlier in sorted(sweep.left.items()):
-        row = problems.swept.problem(problems.shared, np.int32(index), problems.take(index))
-        problem, dynamic_args = jax.device_get(row)
+        problem, dynamic_args = jax.device_get(sweep.problems.one(index))
         runner = CompiledRunner(sweep.loop, problem, dynamic_args, resumable=False)
         runner.resume_from(earlier)
         while not runner.finished:

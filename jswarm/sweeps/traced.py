@@ -13,7 +13,7 @@ from jswarm.core.result import Result
 from jswarm.drivers import capacity
 from jswarm.drivers.loop import TracedLoop
 from jswarm.runtime import cpu
-from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, SharedInputs, is_uneven, usual_phases
+from jswarm.sweeps.chunks import BYTES_IN_STEP, LARGEST_CHUNK, SharedInputs
 from jswarm.sweeps.problems import Problems, SweptLeaves
 from jswarm.tracing.program import Data
 
@@ -28,7 +28,7 @@ def traced_sweep(
         # Only a plain `vmap` lets XLA leave each row on the device that the user chose.
         size, platform = chunk_size or max(problems.size, 1), None
     else:
-        in_turn = loop.on_cpu and is_uneven(usual_phases(loop.driver))
+        in_turn = loop.on_cpu and loop.driver.is_uneven
         size = most if in_turn else capacity.runs_that_fit(loop, *problems.shared, most)
         platform = "cpu" if loop.on_cpu else "accelerator"
     index = jnp.arange(problems.size, dtype=jnp.int32)
@@ -59,8 +59,7 @@ def _sweep(
     def is_one_kernel() -> bool:
         return cpu.runs_as_one_kernel(search.trace(index[0], [row[0] for row in fixed_rows]))
 
-    uneven = is_uneven(usual_phases(loop.driver))
-    if platform == "cpu" and (uneven or is_one_kernel()):
+    if platform == "cpu" and (loop.driver.is_uneven or is_one_kernel()):
         found = lax.map(lambda pair: search(*pair), (index, fixed_rows))
     else:
         cached = BYTES_IN_STEP // capacity.run_bytes(loop.driver.algorithm)[0]

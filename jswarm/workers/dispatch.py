@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jswarm.core import checks
 from jswarm.evaluation.host import HostEvaluator, Table, as_measured, put_rows
 from jswarm.runtime.slices import SLICE_SECONDS
 from jswarm.runtime.tracers import x64_is_on
@@ -38,6 +39,7 @@ class Dispatcher:
     def __init__(self, functions: HostEvaluator) -> None:
         self._functions = functions
         self.pending = 0  # the tasks that others have yet to hand back
+        self.notice: str | None = None  # the evaluator's, until it has been given
 
     @property
     def bytes_held(self) -> int:
@@ -51,6 +53,15 @@ class Dispatcher:
             job.done[rows] = True
             if time.monotonic() > deadline:
                 return
+
+    def serve(self, job: PendingRows, deadline: float) -> bool:
+        """`work` for a search, and say whether no row is left."""
+        self.work(job, deadline)
+        if self.notice:
+            # Not earlier: a plain bug stops tracing too, and should come as itself alone.
+            notice, self.notice = self.notice, None
+            checks.warn(notice)
+        return not len(job.waiting())
 
     def finish(self, job: PendingRows) -> None:
         while len(job.waiting()):

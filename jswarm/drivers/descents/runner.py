@@ -10,7 +10,6 @@ from typing import Any, cast
 import numpy as np
 
 from jswarm.algorithm.steps import RunState
-from jswarm.core import checks
 from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status
@@ -60,7 +59,6 @@ class DescentRunner:
         objective: Compiled | Journal,
         follow: Callable[[], Runner],
         dispatcher: Dispatcher | None = None,
-        notice: str | None = None,
     ) -> None:
         self.driver, self.problem, self._settings = driver, problem, settings
         self._objective, self._follow, self._dispatcher = objective, follow, dispatcher
@@ -70,7 +68,7 @@ class DescentRunner:
         self._descents = Descents(settings, objective, guide_for(settings, objective, 1))
         with self.precision():
             self._pool = Pool.of(settings, self.fresh_state())
-        self._launched, self.notice = False, notice
+        self._launched = False
         self._placed: np.ndarray | None = None
 
     def fresh_state(self) -> State:
@@ -110,14 +108,8 @@ class DescentRunner:
         before = self.iterations if one_step else 0
         while not (self.ended or self.following):
             job = self.open()
-            if job is not None:
-                assert self._dispatcher is not None
-                self._dispatcher.work(job, deadline)
-                if self.notice:
-                    notice, self.notice = self.notice, None
-                    checks.warn(notice)
-                if len(job.waiting()):
-                    return
+            if job is not None and self._dispatcher and not self._dispatcher.serve(job, deadline):
+                return
             self.complete()
             if time.monotonic() > deadline or (one_step and self.iterations > before):
                 return
@@ -262,18 +254,12 @@ def host_runner(
     functions: HostEvaluator,
     dispatcher: Dispatcher,
     resumable: bool,
-    notice: str | None = None,
     cost: Cost | None = None,
 ) -> HostRunner:
     """`cost` is that of traced functions which are evaluated as those of host mode are."""
     follow = functools.partial(HostRunner, driver, problem, functions, dispatcher, resumable)
     settings = handing_on.settings_of(driver, cost)
     if settings is None:
-        return follow(notice)
-    first: DescentRunner = DescentRunner(
-        *(settings, driver, problem, Journal(functions)),
-        lambda: follow(first.notice),
-        dispatcher,
-        notice,
-    )
+        return follow()
+    first = DescentRunner(settings, driver, problem, Journal(functions), follow, dispatcher)
     return cast(HostRunner, Chain(first))
