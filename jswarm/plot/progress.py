@@ -76,7 +76,9 @@ def convergence(
         (_draw_quantiles if runs.is_sweep else _draw_run)(ax, runs, label)
     ax.set(xlabel="evaluations", ylabel=field if optimum is None else "|fun - optimum|")
     if np.isfinite(ax.dataLim.get_points()).all():
-        ax.set(xscale="log", **({} if optimum is None else {"yscale": "log"}))
+        # Within a decade, a log axis has long labels that run into each other.
+        xscale = "log" if ax.dataLim.xmax >= 10 * ax.dataLim.xmin else "linear"
+        ax.set(xscale=xscale, **({} if optimum is None else {"yscale": "log"}))
     else:
         ax.text(0.5, 0.5, "no finite value to show", transform=ax.transAxes, ha="center")
     ax.grid(alpha=0.25)

@@ -23,6 +23,13 @@ def test_a_run_is_dotted_until_it_is_feasible_and_leaves_out_failures(ax):
     assert made.legend(ax) == ["not yet feasible"]
 
 
+def test_evaluations_get_a_log_axis_once_they_span_a_decade(ax):
+    plot.convergence(made.run(history=made.record([2060, 2100, 2290], [3, 2, 1])), ax=ax)
+    assert ax.get_xscale() == "linear"
+    plot.convergence(made.run(history=made.record([20, 40], [3, 2])), ax=ax)
+    assert ax.get_xscale() == "log"
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_exact_hit_stays_on_the_log_scale(ax, sign):
     run = made.run(history=made.record([1, 2, 3], sign * np.array([14, 4.5, 4])))
