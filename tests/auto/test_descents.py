@@ -52,6 +52,17 @@ def test_the_number_of_problems_and_a_fixed_variable_compile_nothing():
     np.testing.assert_allclose(held.fun, (1 - SHIFTS[:13, 0]) ** 2)
 
 
+def test_a_small_budget_samples_no_worse_than_random_points():
+    def well_in_a_bowl(x, centre):
+        return 0.001 * (x @ x) - jnp.maximum(1 - 2 * parabola(x, centre), 0) ** 2
+
+    centres = np.random.default_rng(0).uniform(-4.5, 4.5, (400, 2))
+    found = jswarm.sweep(well_in_a_bowl, BOX[:2], args=(centres,), max_evals=200, seed=0)
+    # A third of the budget is sampled, and the well covers pi / 200 of the box.
+    by_chance = 1 - (1 - np.pi / 200) ** 66
+    assert np.mean(found.fun < -0.9) > by_chance - 0.05
+
+
 def test_more_agreement_takes_more_descents():
     runs = [
         jswarm.minimize(parabola, BOX, args=(SHIFTS[0],), method=Auto(agreement=n)) for n in (3, 9)

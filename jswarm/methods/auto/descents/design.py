@@ -99,7 +99,11 @@ def shares(d: int, count: int, groups: int, dtype: np.dtype) -> Shares:
     places[:, 0, 0] = 0.5
     decades = decades_at(random.random_sample((d + 1, shape[2], groups)))
     decades *= np.arange(groups) % _SMALL_GROUPS == _SMALL_GROUPS - 1
-    return Shares(places.astype(dtype), decades.astype(dtype))
+    # A row takes points at a stride that is a power of two, which all have nearly the same first
+    # coordinate. So each group but the centre's begins at a random row of its own.
+    first = random.randint(shape[2], size=groups) * (np.arange(groups) > 0)
+    order = np.s_[:, (np.arange(shape[2])[:, None] + first) % shape[2], np.arange(groups)]
+    return Shares(places[order].astype(dtype), decades[order].astype(dtype))
 
 
 def decades_at(draws: Batch) -> Batch:
