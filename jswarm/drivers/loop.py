@@ -8,7 +8,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jswarm.algorithm import sensitivity
 from jswarm.algorithm.steps import Cycle, RunState, Stage, Transition
@@ -26,12 +25,15 @@ from jswarm.evaluation.lanes import LaneFunctions
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.methods.auto.descents.state import Settings
+from jswarm.runtime.arrays import in_any_lane, in_tiles
 from jswarm.tracing.program import Data
 
 Carry = TypeVar("Carry")
 Progress = tuple[RunState, Array]  # a run, and the steps that it may still take
 
 _STEPS_A_TEST = 8
+# A CPU evaluates a batch of more numbers than this in tiles, whose temporaries stay in its cache.
+_LARGEST_WHOLE, _NUMBERS_IN_TILE, _NARROWEST_TILE = 2**19, 2**17, 256
 
 
 def repeat_at_most(
@@ -42,15 +44,6 @@ def repeat_at_most(
     A GPU sends each test of a `while_loop` to the host, but decides a `cond` by itself.
     """
     return lax.fori_loop(0, times, lambda _, c: lax.cond(due(c), step, lambda c: c, c), carry)
-
-
-@custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    """A condition that stays one value under `vmap`, so that a `cond` on it still skips work."""
-    return condition.any()
-
-
-_in_any_lane.def_vmap(lambda size, batched, condition: (_in_any_lane(condition), False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +98,7 @@ class TracedLoop:
                 lambda a, b: jnp.where(unsettled, a, b).astype(b.dtype), later, found
             )
 
-        return lax.cond(_in_any_lane(unsettled), go_on, lambda: found)
+        return lax.cond(in_any_lane(unsettled), go_on, lambda: found)
 
     def outcome(self, problem: ProblemData, run: RunState, brief: bool) -> tuple[Result, Array]:
         """A run's result, and its best point as the functions take it."""
@@ -160,6 +153,9 @@ class TracedLoop:
             assert directions is not None
             points = jnp.concatenate([points, directions])
         measure = functools.partial(self._measure_batch, stage)
+        if self.on_cpu and points.size > _LARGEST_WHOLE and not (self.batch_size or self.devices):
+            width = max(_NUMBERS_IN_TILE // len(points), _NARROWEST_TILE)
+            return in_tiles(functools.partial(measure, dynamic_args), points, width)
         return spread(measure, dynamic_args, points, self.batch_size, self.devices)
 
     def _repeat(
@@ -183,7 +179,7 @@ class TracedLoop:
         def several(carry: Progress) -> Progress:
             return repeat_at_most(
                 _STEPS_A_TEST,
-                lambda carry: _in_any_lane(due(carry)),
+                lambda carry: in_any_lane(due(carry)),
                 lambda carry: lax.cond(due(carry), body, lambda carry: carry, carry),
                 carry,
             )

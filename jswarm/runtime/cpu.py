@@ -25,6 +25,8 @@ _QUICKER = (
     if jax.__version_info__ < (0, 11)
     else "xla_llvm_disable_expensive_passes"
 )
+# XLA then puts the readers of an array before its writer, where it would otherwise copy the array.
+_FEWER_COPIES = "xla_cpu_copy_insertion_use_region_analysis"
 # These keep a program's kernels in a chain, where they would otherwise hop between threads. The
 # last pass would remove the barriers that keep a value from being computed at every use.
 _IN_TURN: dict[str, int | str] = {
@@ -37,6 +39,7 @@ _IN_TURN: dict[str, int | str] = {
 # A test fails if XLA no longer knows one of these.
 OPTIONS: dict[str, int | str] = {
     "xla_cpu_prefer_vector_width": 512,
+    _FEWER_COPIES: True,
     "xla_backend_optimization_level": 0,
     _QUICKER: _QUICKER != "xla_cpu_use_fusion_emitters",
     **_IN_TURN,
@@ -94,7 +97,7 @@ def safe_in_threads(program: Callable, lowered: Lowered) -> Callable:
 
 def jit(function: Callable, donate_argnums: int | None = None) -> Wrapped:
     """`jax.jit` for a loop, which on a CPU gains from wide vectors."""
-    return _jit(function, donate_argnums, "xla_cpu_prefer_vector_width")
+    return _jit(function, donate_argnums, "xla_cpu_prefer_vector_width", _FEWER_COPIES)
 
 
 def jit_quickly(function: Callable, donate_argnums: int | None = None) -> Wrapped:

@@ -366,3 +366,18 @@ class TestConstraints:
         assert (result.status, result.success, result.fun) == (Status.FEASIBLE_FOUND, True, 0)
         assert sphere(result.x) <= 0.01
         assert 0 < result.nit < 100
+
+
+def test_a_swarm_too_large_for_the_cache_keeps_each_value_with_its_point():
+    centre = np.linspace(-1, 2, 53)
+
+    def bowl(x):
+        return ((x - centre) ** 2).sum()
+
+    method = jswarm.Swarm(particles=10_001, max_iterations=3, boundary="fixed")
+    # The second run updates its arrays in place from the start.
+    for seed in (0, 1):
+        result = jswarm.minimize(bowl, [(-3, 3)] * 53, method=method, seed=seed)
+        memory = result.info["memory"]
+        assert memory["fun"] == pytest.approx(((memory["x"] - centre) ** 2).sum(axis=1))
+        assert result.fun == pytest.approx(bowl(result.x))

@@ -11,6 +11,8 @@ from jswarm.methods.swarm.state import Flock, Settings, Stream, Structure, Weigh
 from jswarm.runtime import arrays
 from jswarm.runtime.arrays import clip
 
+Walls = tuple[Array, Array]  # the lower and upper bounds, as columns
+
 
 class Move(NamedTuple):
     flock: Flock
@@ -57,30 +59,32 @@ def move(
     resets_left: Array,
 ) -> Move:
     """One move of every particle, towards its memory and its column of `leaders`."""
-    settings = problem.options
+    settings, walls = problem.options, _walls(problem)
+    velocities = _accelerate(structure, problem, key, flock, memories, leaders, social)
 
-    def accelerate() -> Array:
-        return _accelerate(structure, problem, key, flock, memories, leaders, social)
+    def terms(*rows: Array) -> list[Array]:
+        x, v, leader, per_unit, lower, upper = rows
+        offset = _displacement(structure, (lower, upper), leader, x + v)
+        found = [offset**2, (offset * per_unit) ** 2]
+        if structure.boundary in ("floating", "reset"):
+            found.append(_beyond((lower, upper), x + v).astype(x.dtype))
+        return found
 
-    # The cap is always positive. But XLA stores what a branch returns, where on a CPU it would
-    # otherwise compute the velocities again in every kernel that reads them.
-    velocities = lax.platform_dependent(
-        cpu=lambda: lax.cond(settings.max_velocity > 0, accelerate, lambda: flock.velocities),
-        default=accelerate,
+    per_unit = 1 / distance_unit(problem)[:, None]
+    squared, scaled, *beyond = arrays.column_sums(
+        terms, flock.positions, velocities, leaders, per_unit, *walls
     )
-    positions = flock.positions + velocities
-
-    offset = _displacement(structure, problem, leaders, positions)
-    terms = [offset**2, (offset * (1 / distance_unit(problem))[:, None]) ** 2]
-    if structure.boundary in ("floating", "reset"):
-        terms.append(_beyond(problem, positions).astype(offset.dtype))
-    squared, scaled, *beyond = arrays.sums(terms)
     near = scaled < settings.distance_tolerance**2
     converged = arrays.first(near, resets_left) if structure.caps_resets else near
 
     relaunched = converged | (beyond[0] > 0) if structure.boundary == "reset" else converged
+    # A relaunched particle has no use for its velocity, so that array carries its new position.
+    # XLA can then update both in place.
+    velocities = arrays.replace_columns(
+        relaunched, lambda: scatter(problem, key, Stream.POSITION, structure.particles), velocities
+    )
     moved = Flock(
-        positions=_confine(structure, problem, key, positions, relaunched),
+        positions=_confine(structure, walls, flock.positions + velocities, relaunched, velocities),
         velocities=velocities,
         weights=jnp.where(
             relaunched,
@@ -106,15 +110,16 @@ def place(
     """Put particles where the user says, subject to the boundary and to fixed variables."""
     free = (problem.lower < problem.upper)[:, None]
     positions = jnp.where(free & jnp.isfinite(positions), positions, flock.positions)
-    outside = _beyond(problem, positions).any(axis=0)
+    outside = _beyond(_walls(problem), positions).any(axis=0)
     if structure.boundary == "floating":
         return flock._replace(
             positions=positions, outside=outside, forgets=flock.forgets & ~outside
         )
     relaunched = outside & (structure.boundary == "reset")
     weights = _draw_weights(structure, key, problem.options.weight_reset)
+    anywhere = scatter(problem, key, Stream.POSITION, structure.particles)
     return flock._replace(
-        positions=_confine(structure, problem, key, positions, relaunched),
+        positions=_confine(structure, _walls(problem), positions, relaunched, anywhere),
         weights=jnp.where(relaunched, weights, flock.weights),
         relaunched=flock.relaunched | relaunched,
     )
@@ -130,57 +135,64 @@ def _accelerate(
     social: Array,
 ) -> Array:
     """v = w v + Cs D1 (memory - x) + Cg D2 (leader - x), within the velocity cap."""
-    x, previous = flock.positions, flock.velocities
-    cap = (problem.options.max_velocity * (problem.upper - problem.lower))[:, None]
+    settings, x, (lower, upper) = problem.options, flock.positions, _walls(problem)
+    cap = settings.max_velocity * (upper - lower)
     # Walls and resets act on the velocity here, which saves a pass over it after the move.
-    if structure.boundary == "fixed":
-        previous = jnp.where(
-            (x == problem.lower[:, None]) | (x == problem.upper[:, None]), 0, previous
-        )
-    drawn = cap * (2 * random.uniform(key, Stream.VELOCITY, x.shape, x.dtype) - 1)
-    previous = jnp.where(flock.relaunched[None], drawn, previous)
-    own, shared = random.uniform_pair(key, Stream.ATTRACTION, x.shape, x.dtype)
-    velocities = (
-        flock.weights[None] * previous
-        + problem.options.cognitive * own * _displacement(structure, problem, x, memories)
-        + social * shared * _displacement(structure, problem, x, leaders)
+    previous = arrays.replace_columns(
+        flock.relaunched,
+        lambda: cap * (2 * random.uniform(key, Stream.VELOCITY, x.shape, x.dtype) - 1),
+        flock.velocities,
     )
-    return clip(velocities, -cap, cap)
+
+    def accelerated() -> Array:
+        kept = previous
+        if structure.boundary == "fixed":
+            kept = jnp.where(((x == lower) | (x == upper)) & ~flock.relaunched[None], 0, previous)
+        own, shared = random.uniform_pair(key, Stream.ATTRACTION, x.shape, x.dtype)
+        velocities = (
+            flock.weights[None] * kept
+            + settings.cognitive * own * _displacement(structure, (lower, upper), x, memories)
+            + social * shared * _displacement(structure, (lower, upper), x, leaders)
+        )
+        return clip(velocities, -cap, cap)
+
+    # The cap is always positive. But XLA stores what a branch returns, where on a CPU it would
+    # otherwise compute the velocities again in every kernel that reads them.
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(settings.max_velocity > 0, accelerated, lambda: previous),
+        default=accelerated,
+    )
 
 
-def _displacement(
-    structure: Structure, problem: ProblemData[Settings], origin: Array, goal: Array
-) -> Array:
+def _walls(problem: ProblemData[Settings]) -> Walls:
+    return problem.lower[:, None], problem.upper[:, None]
+
+
+def _displacement(structure: Structure, walls: Walls, origin: Array, goal: Array) -> Array:
     """`goal - origin`, by the shorter way round if the box wraps."""
     difference = goal - origin
     if structure.boundary != "hyperspherical":
         return difference
-    return difference - _whole_widths(problem, difference, 0.5)
+    return difference - _whole_widths(walls, difference, 0.5)
 
 
-def _whole_widths(problem: ProblemData[Settings], length: Array, shift: float) -> Array:
-    width = (problem.upper - problem.lower)[:, None]
+def _whole_widths(walls: Walls, length: Array, shift: float) -> Array:
+    width = walls[1] - walls[0]
     return width * jnp.floor(length * (1 / jnp.where(width > 0, width, 1)) + shift)
 
 
 def _confine(
-    structure: Structure,
-    problem: ProblemData[Settings],
-    key: Array,
-    positions: Array,
-    relaunched: Array,
+    structure: Structure, walls: Walls, positions: Array, relaunched: Array, anywhere: Array
 ) -> Array:
-    lower, upper = problem.lower[:, None], problem.upper[:, None]
     if structure.boundary == "hyperspherical":
-        wrapped = positions - _whole_widths(problem, positions - lower, 0.0)
-        positions = jnp.where(_beyond(problem, positions), wrapped, positions)
-    anywhere = scatter(problem, key, Stream.POSITION, structure.particles)
+        wrapped = positions - _whole_widths(walls, positions - walls[0], 0.0)
+        positions = jnp.where(_beyond(walls, positions), wrapped, positions)
     positions = jnp.where(relaunched[None], anywhere, positions)
-    return positions if structure.roams else clip(positions, lower, upper)
+    return positions if structure.roams else clip(positions, *walls)
 
 
-def _beyond(problem: ProblemData[Settings], positions: Array) -> Array:
-    return (positions < problem.lower[:, None]) | (positions > problem.upper[:, None])
+def _beyond(walls: Walls, positions: Array) -> Array:
+    return (positions < walls[0]) | (positions > walls[1])
 
 
 def _draw_weights(structure: Structure, key: Array, span: WeightRange) -> Array:

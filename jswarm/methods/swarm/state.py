@@ -131,7 +131,9 @@ class Flock(NamedTuple):
     positions: Array  # (d, n)
     velocities: Array  # (d, n), as of the last move; the next one applies resets and walls
     weights: Array  # (n,)
-    relaunched: Array  # (n,), placed at random, so the velocity is yet to be drawn
+    relaunched: (
+        Array  # (n,), placed at random, so the velocity means nothing and is yet to be drawn
+    )
     forgets: Array  # (n,), reset on converging, so the next value replaces the memory
     outside: Array | None  # (n,), floating beyond the box
     near: Array | None  # (n,), counted as converged, but not reset
