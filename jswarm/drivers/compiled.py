@@ -20,8 +20,10 @@ from jswarm.algorithm.steps import Cycle, RunState, Stage
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.problem import ProblemData
 from jswarm.drivers import capacity
+from jswarm.drivers.driver import flatten
 from jswarm.drivers.kernels import Query, kernels_for
 from jswarm.drivers.loop import TracedLoop
+from jswarm.drivers.one_kernel import as_one_kernel
 from jswarm.drivers.packing import Packed, apart, packed
 from jswarm.drivers.runner import Runner, Snapshot, read_loop_status
 from jswarm.evaluation.devices import sharding
@@ -84,10 +86,21 @@ def _phase_programs(loop: TracedLoop) -> list[Wrapped]:
         changed = [donated.get(i) if new is None else new for i, new in enumerate(changed)]
         return changed, loop.driver.loop_status(problem.tree, after)
 
-    jit = cpu.jit_quickly if loop.driver.algorithm.slow_to_compile else cpu.jit
-    return [
-        jit(functools.partial(advance, phase), donate_argnums=0) for phase in loop.driver.phases
-    ]
+    def program(phase: Cycle) -> Wrapped:
+        function = functools.partial(advance, phase)
+        if loop.driver.algorithm.slow_to_compile:
+            return cpu.jit_quickly(function, donate_argnums=0)
+        first, *others = flatten(phase)
+        is_plain = isinstance(first, Stage) and first.iterates and not (others or loop.devices)
+        return cpu.jit(as_one_kernel(function) if is_plain else function, donate_argnums=0)
+
+    return list(map(program, loop.driver.phases))
+
+
+@code_cache()
+def _dispatched_phases(loop: TracedLoop) -> set[int]:
+    """Those of `_phase_programs` that have been called with donated arrays."""
+    return set()
 
 
 class CompiledRunner(Runner):
@@ -145,8 +158,11 @@ class CompiledRunner(Runner):
         self._stages, self._phases = _stage_programs(loop), _phase_programs(loop)
         large = cpu.in_use() and capacity.run_bytes(loop.driver.algorithm)[0] > _LARGE_RUN_BYTES
         seconds = _LARGE_RUN_SECONDS if large else SLICE_SECONDS
-        self._sizers = [SliceSizer(seconds=seconds) for _ in self._phases]
-        self._dispatched: set[int] = set()
+        # A phase of one step keeps an even pace, so its slices can grow at once.
+        growths = [512 if len(flatten(phase)) == 1 else 8 for phase in loop.driver.phases]
+        self._sizers = [SliceSizer(growth, seconds) for growth in growths]
+        # On an accelerator a copy is cheap, and memory may have run short since an earlier run.
+        self._dispatched = _dispatched_phases(loop) if cpu.in_use() else set()
 
     def _halve_batches(self, problem: ProblemData, error: Exception) -> None:
         if capacity.excess_in(error) is None:
@@ -179,7 +195,8 @@ class CompiledRunner(Runner):
                 (apart(problem.tree), apart(held.tree)), self._everywhere
             )
         donated = {index: held.buffers[index] for index in self._donated}
-        if phase not in self._dispatched:
+        on_host = any(isinstance(buffer, np.ndarray) for buffer in donated.values())
+        if donated and (on_host or phase not in self._dispatched):
             # The first call runs through Python, where Ctrl-C could drop its result.
             donated = jax.device_put(donated, may_alias=False)
         kept = Packed(
@@ -195,13 +212,14 @@ class CompiledRunner(Runner):
             self._pending[1].extend(itertools.starmap(self._phases[phase], [call]))
             self._collect()
             self._pending = self.now.held, []
-        self._dispatched.add(phase)
+        if donated:
+            self._dispatched.add(phase)
         self._sizers[phase].observe(steps, time.perf_counter() - started, self.phase == phase)
 
     def _collect(self) -> None:
         """Wait for the slice that has been started, if any."""
         held, returned = self._pending
-        for changed, status in returned if held is self.now.held else ():
+        for changed, status, *_ in returned if held is self.now.held else ():
             self._arrive(Snapshot(held.updated(changed), read_loop_status(status)))
 
     def _large_buffers(self) -> list[int]:
