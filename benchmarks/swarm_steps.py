@@ -8,6 +8,7 @@ Rosenbrock on [-5, 5]^d in float64, for a fixed number of iterations, on JAX's d
 import contextlib
 import sys
 import tempfile
+import time
 from typing import NamedTuple
 
 import jax
@@ -39,13 +40,23 @@ LOADS = [
     Load(1, 20, 2, 20000),
     Load(1, 100, 10, 4000),
     Load(1, 4096, 32, 100),
+    Load(1, 65536, 100, 10),
     Load(1024, 32, 4, 200),
 ]
-REPEATS = 3
+SHORT_RUN = Load(1, 20, 2, 5000)
+# Each contender's best time counts, of as many turns as fit in so many seconds, and at least three.
+SECONDS_A_LOAD = 4
 
 
 def rosenbrock(x, offset=0.0):
     return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1) + offset
+
+
+def sample(load, swarms, numbers):
+    iterations = max(numbers // (load.particles * load.size), 2)
+    return load._replace(
+        swarms=min(load.swarms, swarms), iterations=min(load.iterations, iterations)
+    )
 
 
 # Each contender returns a function of the seed, and the work that one call of it does.
@@ -90,17 +101,15 @@ def evosax(load):
 def pygmo(load):
     import pygmo as pg
 
-    # Both looping peers cost the same for each swarm, so they run a sample of the sweep.
-    load = load._replace(
-        swarms=min(load.swarms, 64),
-        iterations=min(load.iterations, 2**22 // (load.particles * load.size)),
-    )
+    # Both looping peers cost the same for each swarm and iteration, so they run a sample of those.
+    load = sample(load, swarms=64, numbers=2**22)
     # The C++ Rosenbrock has its own box, [-5, 10]^d, which does not change its cost.
     population = pg.population(pg.rosenbrock(load.size), load.particles, seed=0)
 
     def run(seed):
         for swarm in range(load.swarms):
-            pg.algorithm(pg.pso(gen=load.iterations, seed=seed + swarm)).evolve(population)
+            global_best = pg.pso(gen=load.iterations, neighb_type=1, seed=seed + swarm)
+            pg.algorithm(global_best).evolve(population)
 
     return run, load.work
 
@@ -108,10 +117,7 @@ def pygmo(load):
 def pyswarms(load):
     from pyswarms.single import GlobalBestPSO
 
-    load = load._replace(
-        swarms=min(load.swarms, 4),
-        iterations=min(load.iterations, 1000, 2**21 // (load.particles * load.size)),
-    )
+    load = sample(load._replace(iterations=min(load.iterations, 1000)), swarms=4, numbers=2**21)
     options = {"c1": 1.49618, "c2": 1.49618, "w": 0.7298}
     bounds = (np.full(load.size, -5.0), np.full(load.size, 5.0))
 
@@ -124,35 +130,57 @@ def pyswarms(load):
     return run, load.work
 
 
+def best_costs(load, contenders, compilations):
+    """Nanoseconds for each unit of work, and how much was compiled after the first calls."""
+    prepared = {prepare: prepare(load) for prepare in contenders}
+    for compiled in prepared.keys() & {ours, evosax}:
+        prepared[compiled][0](0)
+    compilations.clear()
+    times, deadline = [], time.monotonic() + SECONDS_A_LOAD
+    # Turns are interleaved, so that a noisy moment does not fall on one contender alone.
+    while len(times) < 3 or time.monotonic() < deadline:
+        times.append([seconds(run, 1 + len(times)) / work for run, work in prepared.values()])
+    return 1e9 * np.min(times, axis=0), len(compilations)
+
+
 def steps():
-    print("Nanoseconds a particle, coordinate and iteration, and (the ratio to jswarm):\n")
     compilations = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: (
             event.endswith("backend_compile_duration") and compilations.append(1)
         )
     )
-    contenders = {"jswarm": ours, "pygmo": pygmo, "pyswarms": pyswarms, "evosax": evosax}
-    rows = {name: [name] for name in contenders}
-    later_compilations = 0
-    for load in LOADS:
-        prepared = {name: prepare(load) for name, prepare in contenders.items()}
-        for run, _ in prepared.values():
-            run(0)
-        compilations.clear()
-        # Turns are interleaved, so that a noisy moment does not fall on one contender alone.
-        times = [
-            [seconds(run, seed) / work for run, work in prepared.values()]
-            for seed in range(1, 1 + REPEATS)
-        ]
-        later_compilations += len(compilations)
-        best = 1e9 * np.min(times, axis=0)
-        for name, cost in zip(contenders, best, strict=True):
-            rows[name].append(
-                f"{cost:.1f}" + (f" ({cost / best[0]:.1f})" if name != "jswarm" else "")
-            )
-    table(["", *LOADS], rows.values())
-    print(f"Compilations after the first call: {later_compilations}\n")
+    peers = [evosax, pygmo, pyswarms]
+    costs, later = zip(
+        *(best_costs(load, [ours, *peers], compilations) for load in LOADS), strict=True
+    )
+    own, *others = np.transpose(costs)
+    print("Nanoseconds a particle, coordinate and iteration, and (the ratio to jswarm):\n")
+    rows = [
+        [peer.__name__, *(f"{a:.1f} ({a / b:.1f})" for a, b in zip(row, own, strict=True))]
+        for peer, row in zip(peers, others, strict=True)
+    ]
+    table(["", *LOADS], [["jswarm", *(f"{cost:.1f}" for cost in own)], *rows])
+    print(f"Compilations after the first call: {sum(later)}\n")
+
+    races = [
+        (load, evosax, cost, 1.5)
+        for load, cost in zip(LOADS, costs, strict=True)
+        if load.swarms == 1
+    ]
+    races.append((SHORT_RUN, pygmo, best_costs(SHORT_RUN, [ours, pygmo], [])[0], 1))
+    print("Milliseconds for a whole call, once compiled:\n")
+    table(
+        ["", "iterations", "peer", "jswarm", "the peer", "jswarm / the peer", "goal"],
+        [
+            [
+                *(load, f"{load.iterations:,}", peer.__name__),
+                *(f"{each * load.work / 1e6:.1f}" for each in cost[:2]),
+                *(f"{cost[0] / cost[1]:.2f}", f"at most {goal}"),
+            ]
+            for load, peer, cost, goal in races
+        ],
+    )
 
 
 def time_first_call(prepare, load):
