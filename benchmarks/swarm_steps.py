@@ -131,16 +131,17 @@ def pyswarms(load):
 
 
 def best_costs(load, contenders, compilations):
-    """Nanoseconds for each unit of work, and how much was compiled after the first calls."""
+    """Each contender's nanoseconds for a unit of work. Later compilations are noted in the list."""
     prepared = {prepare: prepare(load) for prepare in contenders}
-    for compiled in prepared.keys() & {ours, evosax}:
-        prepared[compiled][0](0)
-    compilations.clear()
+    earlier = len(compilations)
+    for run, _ in prepared.values():
+        run(0)
+    del compilations[earlier:]
     times, deadline = [], time.monotonic() + SECONDS_A_LOAD
     # Turns are interleaved, so that a noisy moment does not fall on one contender alone.
     while len(times) < 3 or time.monotonic() < deadline:
         times.append([seconds(run, 1 + len(times)) / work for run, work in prepared.values()])
-    return 1e9 * np.min(times, axis=0), len(compilations)
+    return dict(zip(prepared, 1e9 * np.min(times, axis=0), strict=True))
 
 
 def steps():
@@ -151,36 +152,32 @@ def steps():
         )
     )
     peers = [evosax, pygmo, pyswarms]
-    costs, later = zip(
-        *(best_costs(load, [ours, *peers], compilations) for load in LOADS), strict=True
-    )
-    own, *others = np.transpose(costs)
+    # pyswarms holds a table of every pair of particles, which for the largest swarm takes 32 GiB.
+    costs = [
+        best_costs(load, [ours, *peers[: 2 if load.particles > 10_000 else 3]], compilations)
+        for load in LOADS
+    ]
     print("Nanoseconds a particle, coordinate and iteration, and (the ratio to jswarm):\n")
-    rows = [
-        [peer.__name__, *(f"{a:.1f} ({a / b:.1f})" for a, b in zip(row, own, strict=True))]
-        for peer, row in zip(peers, others, strict=True)
-    ]
-    table(["", *LOADS], [["jswarm", *(f"{cost:.1f}" for cost in own)], *rows])
-    print(f"Compilations after the first call: {sum(later)}\n")
+    rows = [["jswarm", *(f"{cost[ours]:.1f}" for cost in costs)]]
+    for peer in peers:
+        cells = [
+            f"{c[peer]:.1f} ({c[peer] / c[ours]:.1f})" if peer in c else "not run" for c in costs
+        ]
+        rows.append([peer.__name__, *cells])
+    table(["", *LOADS], rows)
+    print(f"Compilations after the first call: {len(compilations)}\n")
 
-    races = [
-        (load, evosax, cost, 1.5)
-        for load, cost in zip(LOADS, costs, strict=True)
-        if load.swarms == 1
-    ]
-    races.append((SHORT_RUN, pygmo, best_costs(SHORT_RUN, [ours, pygmo], [])[0], 1))
     print("Milliseconds for a whole call, once compiled:\n")
-    table(
-        ["", "iterations", "peer", "jswarm", "the peer", "jswarm / the peer", "goal"],
-        [
-            [
-                *(load, f"{load.iterations:,}", peer.__name__),
-                *(f"{each * load.work / 1e6:.1f}" for each in cost[:2]),
-                *(f"{cost[0] / cost[1]:.2f}", f"at most {goal}"),
-            ]
-            for load, peer, cost, goal in races
-        ],
-    )
+    pairs = zip(LOADS, costs, strict=True)
+    rows = [whole_call(load, cost, evosax, 1.5) for load, cost in pairs if load.swarms == 1]
+    rows.append(whole_call(SHORT_RUN, best_costs(SHORT_RUN, [ours, pygmo], []), pygmo, 1))
+    table(["", "iterations", "peer", "jswarm", "the peer", "jswarm / the peer", "goal"], rows)
+
+
+def whole_call(load, cost, peer, goal):
+    times = [f"{cost[who] * load.work / 1e6:.1f}" for who in (ours, peer)]
+    ratio = f"{cost[ours] / cost[peer]:.2f}"
+    return [load, f"{load.iterations:,}", peer.__name__, *times, ratio, f"at most {goal}"]
 
 
 def time_first_call(prepare, load):
