@@ -29,6 +29,7 @@ _RARE, _TRIES_BEFORE_CHAINS = 8, 32
 _ROUNDS_IF_WEAK, _ROUNDS_IF_POOR = 3, 6
 # Without these, 15 of NIST's 81 runs in wide boxes ended wrong.
 _TRIES_SUSPECT = 48
+_SMALL = 0.2  # a size as a share of its range, which a magnitude of a fiftieth of that has
 RIVAL_VARIANCES = 10  # of one residual, within which another minimum of a fit is a rival
 # What each component, and the search itself, can explain of mere noise, in variances.
 _FAINT_COMPONENT, _FAINT = 10, 12
@@ -54,9 +55,20 @@ def demand(settings: Settings, state: State) -> Demand:
     tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
     moves = _MOVES_A_VARIABLE * min(settings.spec.size, 32) * (1 + needs_chains(state))
     tries = xp.maximum(tries, _TRIES_FLAT * leader.flat)
+    tries = xp.maximum(tries, _TRIES_SUSPECT * _has_run_off(state))
     return Demand(
         xp.full_like(rivals, _VOTES), tries, moves * ((state.minima.hits > 0).sum(axis=0) > _RUGGED)
     )
+
+
+def _has_run_off(state: State) -> Batch:
+    """Whether one variable has run to a far bound while another is small for its range.
+
+    In a box that is far too wide, all the best starts can lead down one valley with no end.
+    """
+    xp, box, x = space_of(state.halt), state.posed.box, state.leader.x
+    small = box.size(x) < _SMALL * box.span(x)
+    return small.any(axis=0) & box.is_on_bound(xp.where(small | (x == 0), np.nan, x))
 
 
 def _of_a_fit(settings: Settings, state: State, rivals: Batch, is_rivalled: Batch) -> Demand:
