@@ -83,6 +83,13 @@ def test_a_plateau_is_left_to_the_populations_which_keep_its_counts():
     assert (np.diff(found.history["fun"]) <= 0).all()
 
 
+def test_a_minimum_at_a_far_bound_needs_more_descents_only_if_another_variable_is_small():
+    shifts = np.array([[7, 0.05, 2], [7, 1, 2], [4, 0.05, 2]])
+    found = jswarm.sweep(parabola, BOX, args=(shifts,), seed=0)
+    np.testing.assert_allclose(found.x, np.minimum(shifts, 5), atol=1e-6)
+    assert (found.info["searches"] >= 48).tolist() == [True, False, False]
+
+
 def test_a_descent_goes_through_the_bounds_of_an_angle():
     angles = np.pi + np.array([-0.6, -0.4, -0.2, 0.2, 0.4, 0.6])
 

@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 
 import jswarm
+from jswarm.algorithm.ranking import Ranked
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import assemble_hosted
 from jswarm.local import differences
 from jswarm.methods.auto import epsilon_ranking
 from jswarm.methods.auto.codes import Origin
 from jswarm.methods.auto.descent import LocalDescents
+from jswarm.methods.auto.descents.state import Minima
 from tests.support import ripples
 
 
@@ -51,8 +53,25 @@ def test_on_the_host_a_batch_holds_a_whole_generation():
         points = solver.ask()
         sizes.append(len(points))
         solver.tell(((points - 1) ** 2).sum(axis=1))
-    # Evolution shrinks from 32 members to 16, and a restart has four times 12 offspring.
-    assert {*range(17, 33), 48} <= set(sizes)
+    # Evolution shrinks from 32 members to 16, and a restart has three or four times 12 offspring.
+    assert set(range(17, 33)) <= set(sizes)
+    assert {36, 48} & set(sizes)
+
+
+def test_a_new_minimum_among_the_best_four_sends_a_descent_to_their_centroid():
+    driver, problem, _ = assemble_hosted(Arguments(sum, [(-5, 5)] * 2, 1, host=True), probes=False)
+    x, fun = np.random.default_rng(0).uniform(-4, 4, (2, 16)), np.arange(16.0)[::-1]
+
+    def waiting(newest):
+        state = driver.algorithm.init(problem)._replace(minima=Minima(x, fun, np.ones(16, int)))
+        outcome = Ranked(x[:, 0], newest, None)
+        return driver.algorithm.stages.descents._with_centroid(
+            problem, state, outcome, True
+        ).waiting
+
+    found = jax.jit(jax.vmap(waiting))(np.array([3.0, 4.0]))
+    assert found.origin.tolist() == [Origin.CENTROID, Origin.NONE]
+    np.testing.assert_allclose(found.point.x[0], x[:, -4:].mean(axis=1))
 
 
 def test_a_run_inherits_traced_results_under_vmap():

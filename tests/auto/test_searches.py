@@ -140,7 +140,7 @@ def test_a_target_out_of_reach_is_sought_up_to_the_cap():
     assert 59_900 < result.nfev <= 60_000
 
 
-@pytest.mark.parametrize("name", ["constant", "unused"])
+@pytest.mark.parametrize("name", ["constant", pytest.param("unused", marks=pytest.mark.slow)])
 def test_a_variable_without_effect_is_a_reason_to_look_further(name):
     usual = solve("parabola", 0).nfev
     for result in (solve(name, seed) for seed in SEEDS[:2]):
@@ -177,7 +177,10 @@ def test_minima_are_listed_best_first_in_the_user_s_sign(host):
     # The box is wide, so that the best of a sample often lies in the shallower well.
     wells = np.sort(np.roots([4, 0, -4, 0.3]))[[0, 2]]
     args = (list(FUNCTIONS).index("tilted wells"), -1.0, 0.0, np.ones(4))
-    bounds, options = [(-30, 30), (0, 0), (0, 0), (0, 0)], {"max_evals": 1200, "host": host}
+    bounds, options = (
+        [(-30, 30), (0, 0), (0, 0), (0, 0)],
+        {"method": Auto(agreement=10 if host else 40), "host": host},
+    )
     for seed in SEEDS:
         minima = jswarm.maximize(objective, bounds, args=args, seed=seed, **options).info["minima"]
         assert minima["x"][:2, 0] == pytest.approx(wells, abs=1e-5)

@@ -51,6 +51,7 @@ class Origin(Code):
     LOCAL = 6  # a scan or a refinement
     GIVEN = 7  # x0, or a dip that a probe found
     POLISH = 8  # the best point, once more
+    CENTROID = 9  # of the best few minima
 
 
 SAMPLES = Origin.UNIFORM, Origin.SMALL, Origin.ZOOMED

@@ -17,6 +17,7 @@ POPULATION_VOTES = 4
 # With so many other minima the landscape is rugged, and descents alone cannot settle it.
 _RUGGED = 5
 _MOST_DOUBT = 4  # in votes
+_ENOUGH_DESCENTS = 8
 _CLEARLY = 1e-2  # as a share of the depth below a sample
 
 
@@ -118,8 +119,9 @@ def rivals(listed: Minima) -> Array:
 def few_basins(listed: Minima, consensus: Consensus) -> Array:
     """Whether there are minima of clearly different depths, yet searches have met one twice.
 
-    Descents then go on. BBOB, d = 10: 0.833 and 0.811.
+    Descents then go on, until the leader has so many votes that they have shown all they can.
     """
     worst = jnp.where(listed.hits > 0, listed.fun, -jnp.inf).max()
     depth = jnp.abs(consensus.reference - consensus.leader.fun)
-    return (listed.hits > 1).any() & (worst - consensus.leader.fun > _CLEARLY * depth)
+    repeats = (listed.hits > 1).any() & (consensus.descent_votes < _ENOUGH_DESCENTS)
+    return repeats & (worst - consensus.leader.fun > _CLEARLY * depth)

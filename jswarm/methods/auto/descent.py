@@ -10,7 +10,7 @@ from jax import Array
 
 from jswarm.algorithm import ranking
 from jswarm.algorithm.ranking import Ranked
-from jswarm.algorithm.request import Request
+from jswarm.algorithm.request import Request, admit
 from jswarm.algorithm.stats import RunStats
 from jswarm.algorithm.steps import RunState, usual_rank
 from jswarm.core.problem import ProblemData, ProblemSpec
@@ -23,7 +23,7 @@ from jswarm.methods.auto.codes import SAMPLES, Origin, Step, is_any
 from jswarm.methods.auto.consensus import POPULATION_VOTES
 from jswarm.methods.auto.descents import minima
 from jswarm.methods.auto.descents.box import LaneBox
-from jswarm.methods.auto.state import State
+from jswarm.methods.auto.state import State, Waiting
 
 # Descents are the quickest way to agreement while one in so many finds the best value. BBOB
 # with no budget, d = 5: 14,500 evaluations and 21,000.
@@ -35,6 +35,8 @@ _SHARED_SAMPLE = 16
 _OFF_SCALE = 100
 
 _MOST_SCALED_LOCALLY = 100
+# The minima in a centroid, and the scale of its descent as a share of the range.
+_IN_CENTROID, _CENTROID_SCALE = 4, 0.01
 
 
 class _Unmoved(NamedTuple):
@@ -183,6 +185,12 @@ class LocalDescents:
             minima=listed,
         )
 
+        if not isinstance(self.lanes.minimizer, NoMinimizer):
+            surveys = is_any(origin, Origin.POPULATION, Origin.NEARBY, Origin.CENTROID)
+            state = self._with_centroid(
+                problem, state, outcome, surveys & is_minimum & ~twins.any()
+            )
+
         ratio = box.size(outcome.x) / lane.scale
         off_scale = ((ratio > _OFF_SCALE) | (ratio < 1 / _OFF_SCALE)).any()
         rough = record & ((~polished & (off_scale | self.lanes.biased)) | ~converged)
@@ -202,6 +210,28 @@ class LocalDescents:
         sure &= 4 * state.searches >= 3 * self.lanes.count
         return sure & ~consensus.is_beaten(state.consensus, LaneBox.of(self.spec, problem), best)
 
+    def _with_centroid(
+        self, problem: ProblemData, state: State, outcome: Ranked, is_new: Array
+    ) -> State:
+        """If a new minimum is among the best few, their centroid gets a descent.
+
+        In a rippled funnel each of them misses the bottom in another direction. BBOB, d = 10:
+        a gain of 0.011 ± 0.004, on the functions of Rastrigin's kind.
+        """
+        listed, waiting = state.minima, state.waiting
+        chosen = (listed.fun[:, None] >= listed.fun[None]).sum(axis=1) <= _IN_CENTROID
+        chosen &= listed.hits > 0
+        count = chosen.sum().astype(self.spec.dtype)
+        x = admit(
+            self.spec, problem, jnp.where(chosen[None], listed.x, 0).sum(1, keepdims=True) / count
+        )
+        start = Waiting(
+            ranking.unranked(x[:, 0], outcome.excess is not None), jnp.int32(Origin.CENTROID)
+        )
+        due = is_new & (chosen & (listed.fun == outcome.fun)).any() & (count > 2)
+        due &= waiting.origin == Origin.NONE
+        return state._replace(waiting=ranking.choose(due, start, waiting))
+
     def _begin(self, problem: ProblemData, point: Ranked, origin: Array) -> LaneState:
         """A lane whose steps are in proportion to the box, or else to the point's own values."""
         box, x = LaneBox.of(self.spec, problem), point.x
@@ -210,6 +240,7 @@ class LocalDescents:
         # Sizes that differ by chance condition so many variables too badly to learn.
         local &= len(x) <= _MOST_SCALED_LOCALLY
         scale = jnp.where(local, box.size(x), box.span(x))
+        scale *= jnp.where(origin == Origin.CENTROID, _CENTROID_SCALE, 1).astype(x.dtype)
         # Careless: 836 and 941.
         balances = local & (origin != Origin.POLISH)
         return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)

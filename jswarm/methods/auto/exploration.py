@@ -29,9 +29,9 @@ from jswarm.runtime import arrays
 
 # Adaptations start anywhere and near the best point in turn, much as in BIPOP (Hansen, 2009).
 # These are their first step sizes, as shares of the box, and their multiples of the usual size.
-# BBOB, d = 10: 0.833, and 0.825 if all start anywhere.
 _WIDE_STEP, _WIDE_SIZE = 0.2, 4
-_NEAR_STEP, _NEAR_SIZE = 0.09, 2
+_NEAR_STEP, _NEAR_SIZE = 0.09, 3
+_REFINING_SIZE = 2
 _GROWTH = 1.25  # of the generation, with each restart
 
 
@@ -117,7 +117,8 @@ class Exploration:
         refines = schedule.kind == SearchKind.REFINE
         near = refines | (schedule.repeats % 2 == 1)
         growth = _GROWTH ** jnp.minimum(schedule.repeats + schedule.round, 16).astype(dtype)
-        multiple = jnp.where(refines, 1, growth * jnp.where(near, _NEAR_SIZE, _WIDE_SIZE))
+        multiple = growth * jnp.where(near, _NEAR_SIZE, _WIDE_SIZE)
+        multiple = jnp.where(refines, _REFINING_SIZE, multiple)
         near_step = jnp.where(refines, _NEAR_STEP, _NEAR_STEP * 3 ** -shares[0, 0])
         return self.adaptation.begin(
             random.fold(key, 0),
@@ -178,9 +179,8 @@ class Exploration:
         count = arrays.count(values.mask)
         strategy = self.adaptation.tell(state.sampling_box, state.explorers.strategy, scores, count)
         leader = state.consensus.leader
-        # Refining starts at the leader, and trails it until it has learned the valley's shape.
-        races = consensus.is_feasible(leader) & (state.schedule.kind == SearchKind.RESTART)
-        ended = self.adaptation.finished(strategy, jnp.where(races, leader.fun, jnp.inf))
+        rival = jnp.where(consensus.is_feasible(leader), leader.fun, jnp.inf)
+        ended = self.adaptation.finished(strategy, rival)
         ended |= self._progress(run, values) >= 1
         return state.explorers._replace(strategy=strategy), ended
 
