@@ -96,6 +96,8 @@ class Exploration:
         schedule, old, box = state.schedule, state.explorers, LaneBox.of(self.spec, problem)
         # Careless, until a run stops by itself: 10,800 and 13,000.
         zoomed = state.consensus.is_too_wide(box) & ((schedule.repeats + schedule.round) % 3 != 2)
+        # A constraint can hold a variable near zero, and evolution never regains a range it lacks.
+        zoomed &= not self.spec.n_constraints
         lower, upper = design.region_of(box, best.x, best.x, state.searches, False, zoomed)
         state = state._replace(sampling_box=SamplingBox(lower, upper - lower))
         # The first generation overwrites the large arrays, so they need not be touched.
