@@ -172,6 +172,9 @@ def steps():
     rows = [whole_call(load, cost, evosax, 1.5) for load, cost in pairs if load.swarms == 1]
     rows.append(whole_call(SHORT_RUN, best_costs(SHORT_RUN, [ours, pygmo], []), pygmo, 1))
     table(["", "iterations", "peer", "jswarm", "the peer", "jswarm / the peer", "goal"], rows)
+    shortest = SHORT_RUN._replace(iterations=1)
+    fixed = best_costs(shortest, [ours], [])[ours] * shortest.work / 1e6
+    print(f"A call of one iteration, which traces and checks the objective: {fixed:.1f} ms\n")
 
 
 def whole_call(load, cost, peer, goal):
