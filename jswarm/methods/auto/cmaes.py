@@ -27,8 +27,8 @@ LARGEST_DENSE = 100
 _MAX_BATCHES = 32
 _LARGEST_UNROLLED = 2**15  # numbers in a generation
 _PATIENCE = 30  # generations without a better median, and more if they are small
-# A search seldom gains more than this many times the spread of its values. BBOB, d = 5: a gain
-# of 0.011 ± 0.005 over 15 times in one experiment, and of 0.003 ± 0.005 in another.
+# A search seldom gains more than this many times the spread of its values. BBOB: a gain over 15
+# times of 0.005 ± 0.003, pooled from three experiments in 5 and 10 variables.
 _PROSPECT = 5
 _WIDEST = 0.5  # deviation, as a share of the window
 _SLACK = 1.0  # for equalities, in typical violations for each window's width of deviation

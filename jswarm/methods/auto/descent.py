@@ -216,7 +216,7 @@ class LocalDescents:
         """If a new minimum is among the best few, their centroid gets a descent.
 
         In a rippled funnel each of them misses the bottom in another direction. BBOB, d = 10:
-        a gain of 0.011 ± 0.004, on the functions of Rastrigin's kind.
+        a gain of 0.011 ± 0.004 from functions 4, 15, 19, 20 and 24; the others were not run.
         """
         listed, waiting = state.minima, state.waiting
         chosen = (listed.fun[:, None] >= listed.fun[None]).sum(axis=1) <= _IN_CENTROID

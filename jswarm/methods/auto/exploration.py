@@ -29,6 +29,7 @@ from jswarm.runtime import arrays
 
 # Adaptations start anywhere and near the best point in turn, much as in BIPOP (Hansen, 2009).
 # These are their first step sizes, as shares of the box, and their multiples of the usual size.
+# BBOB, d = 10, with smaller near generations: 0.833, and 0.825 if all start anywhere.
 _WIDE_STEP, _WIDE_SIZE = 0.2, 4
 _NEAR_STEP, _NEAR_SIZE = 0.09, 3
 _REFINING_SIZE = 2
