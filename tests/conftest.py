@@ -11,7 +11,13 @@ from jswarm import Auto
 
 # Compiling is most of the suite's time, and its problems are tiny, so XLA is told to hurry.
 # With --newcomer it is not.
-HURRY = ["--xla_backend_optimization_level=0"]
+HURRY = [
+    "--xla_backend_optimization_level=0",
+    # Only LLVM's optimizations read these.
+    "--xla_llvm_enable_alias_scope_metadata=false",
+    "--xla_llvm_enable_invariant_load_metadata=false",
+    "--xla_llvm_enable_noalias_metadata=false",
+]
 if jax.__version_info__ < (0, 11):
     HURRY.append("--xla_cpu_use_fusion_emitters=false")
 

@@ -4,6 +4,6 @@ import pytest
 
 @pytest.fixture
 def x64_off():
-    """JAX as a newcomer has it."""
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    """The precision that a newcomer has. A change to any other setting would trace all anew."""
+    with jax.enable_x64(False):
         yield
