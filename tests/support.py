@@ -34,6 +34,11 @@ def takes_constraints(method):
     return isinstance(method, jswarm.Auto | jswarm.Swarm)
 
 
+def slow(*values, **options):
+    """A case of a parametrized test that only a full run takes."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def each_of(methods, only=lambda method: True, slow=()):
     """Run a test for those methods that pass `only`; with the `slow` names, only in a full run."""
     cases = [

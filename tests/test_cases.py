@@ -68,10 +68,11 @@ def solve(method, host, fun, bounds, constraint="zero", lower=None, upper=1, see
     )
 
 
-def typical(*arguments, **options):
-    """The run with the median value among three seeds."""
-    results = [solve(*arguments, seed=seed, **options) for seed in range(3)]
-    return sorted(results, key=lambda result: result.fun)[1]
+def typical(method, *arguments, **options):
+    """The run with the median value among three seeds. MCS draws no random numbers here."""
+    count = 1 if isinstance(method, jswarm.MCS) else 3
+    results = [solve(method, *arguments, seed=seed, **options) for seed in range(count)]
+    return sorted(results, key=lambda result: result.fun)[count // 2]
 
 
 @each_method
@@ -175,6 +176,7 @@ def test_a_start_on_the_optimal_face(method, host):
     ],
     ids=["vector", "scalars", "linear"],
 )
+@pytest.mark.slow
 def test_three_spellings_of_one_constraint(method, host, constraints):
     options = {"constraints": constraints, "method": method, "host": host, **brief(method)}
     values = [jswarm.minimize(sphere, [(-1, 1)] * 2, seed=s, **options).fun for s in range(3)]

@@ -28,7 +28,7 @@ def decades_hessian(x):
     return np.diag([2 * (1 - np.log(x[0] / 2e-4)) / x[0] ** 2, 2])
 
 
-@each_of(PLAIN | {"swarm": SWARM})
+@each_of(PLAIN | {"swarm": SWARM}, slow=("swarm", "multistart"))
 def test_a_log_is_searched_evenly_and_seen_in_the_users_units(method):
     fun = Logged(decades)
     options = {"method": method, "host": True, "history": "particles", "x0": [5.0, 0]}
@@ -50,6 +50,7 @@ def test_a_log_is_searched_evenly_and_seen_in_the_users_units(method):
 
 
 @pytest.mark.parametrize("second", ["hess", "hessp"])
+@pytest.mark.slow
 def test_the_users_derivatives_stay_in_the_users_units(second):
     given = {"hess": decades_hessian, "hessp": lambda x, v: decades_hessian(x) @ v}[second]
     method = jswarm.Swarm(local="newton", verify_gradients="full")
@@ -62,6 +63,7 @@ def test_an_optimum_on_a_bound_is_that_bound():
     assert jswarm.minimize(decades, [Log(0.3, 7), (1, 1)], **BRIEF).x[0] == 0.3
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_logs_limits():
     bounds = [Log(Each([1e-6, 1e-2]), 1e6), (-2, 3)]
     fits = jswarm.sweep(decades, bounds, args=(np.array([3e-5, 3e-5]),), method=SWARM, **BRIEF)
@@ -110,6 +112,7 @@ def test_numbers_and_arrays_are_traced_and_a_run_resumes(tmp_path):
         jswarm.minimize(cost, MIXED | {"size": Choice([17, 8, 12, 10])}, **options)
 
 
+@pytest.mark.slow
 def test_a_choice_in_a_vector_and_in_a_linear_constraint():
     from scipy.optimize import LinearConstraint
 

@@ -115,6 +115,7 @@ def test_a_checkpoint_of_all_groups_at_once_is_resumed_and_not_split(fit, monkey
     assert list(Path().glob("c.*")) == []
 
 
+@pytest.mark.slow
 def test_batches_give_one_result_in_the_order_of_the_file(fit, monkeypatch):
     monkeypatch.setattr(batches, "_FREE_PADDING", -10)
     write(group=[*"aaa", *"b" * 8, *"ccc"], t=[*T[:3], *T, *T[:3]], y=[*A[:3], *B, *B[:3]])

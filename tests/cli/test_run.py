@@ -50,6 +50,7 @@ def test_json_seed_out_and_checkpoint(run, tmp_path):
         assert jswarm.load(tmp_path / name).x.tolist() == result["x"]
 
 
+@pytest.mark.slow
 def test_goals_constraints_and_the_exit_code_of_failure(run):
     constraint = '[[constraints]]\nfun = "model.py:total"\nlower = {}\n'
     code, output, _ = run('goal = "Maximize"\n' + CONFIG + constraint.format(2), "--json")
@@ -90,6 +91,7 @@ def test_a_config_reads_the_same_however_it_was_saved(tmp_path, data):
     [p for p in sorted(ROOT.glob("configs/*.toml")) if "\nproblem" in p.read_text()],
     ids=lambda path: path.name,
 )
+@pytest.mark.slow
 def test_the_shipped_configs_describe_valid_problems(path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     result = solver_for(read_config(path, "sweep"), path.parent)(
@@ -199,6 +201,7 @@ n = ["choice", 8, 2.5]
 """
 
 
+@pytest.mark.slow
 def test_log_and_choice(run, tmp_path):
     (tmp_path / "part.py").write_text(PART)
     for name in ("r.npz", "r.json"):

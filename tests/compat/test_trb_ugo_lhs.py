@@ -8,6 +8,7 @@ from scipy.spatial.distance import pdist
 
 from jswarm.compat.galahad import lhs, trb, ugo
 from tests.multistart.example import TRB, example, gradient, hessian
+from tests.support import slow
 
 
 @pytest.fixture
@@ -61,7 +62,7 @@ def test_the_example_of_trb():
 @pytest.mark.parametrize(
     "changes",
     [
-        *({}, {"lower": (-2.0, 0.5, 0.0)}, {"initial_radius": 0.1}, {"model": 1}),
+        *({}, {"lower": (-2.0, 0.5, 0.0)}, {"initial_radius": 0.1}, slow({"model": 1})),
         *({"maxit": 2}, {"maxit": -1}, {"obj_unbounded": 5.0}),
     ],
     ids=str,
@@ -77,6 +78,7 @@ def test_trb_beside_the_real_one(real, changes):
     assert set(theirs["time"]) == set(ours["time"])
 
 
+@pytest.mark.slow
 def test_trb_stays_in_its_valley_with_one_variable():
     trb.initialize()
     trb.load(1, "dense", 1, None, None, None, {"initial_radius": 0.5})

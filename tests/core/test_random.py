@@ -46,7 +46,8 @@ def test_no_two_draws_share_their_numbers(numbers):
 
 
 def test_float32_numbers_stay_inside_the_interval():
-    values = random.uniform(random.fold(random.seed_key(0), 0), 0, (2**25,), np.float32)
+    draw = jax.jit(lambda key: random.uniform(key, 0, (2**25,), np.float32))
+    values = np.asarray(draw(random.fold(random.seed_key(0), 0)))
     assert 0 < values.min() < values.max() < 1
 
 

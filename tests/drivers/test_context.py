@@ -40,6 +40,7 @@ def test_matrix_products_have_full_precision_in_a_solve_and_in_its_derivatives()
     assert precisions(lowered(lambda y: MATRIX.T @ y)) == {"DEFAULT"}
 
 
+@pytest.mark.slow
 def test_a_cached_sweep_follows_the_users_precision(monkeypatch):
     seen, compiled = [], ChunkPrograms.compiled
 

@@ -112,7 +112,8 @@ def test_a_sweep_goes_on_in_half_the_chunk_and_keeps_its_results(monkeypatch):
     np.testing.assert_allclose(found.x, expected.x)
 
 
-@pytest.mark.parametrize("solve", ["minimize", pytest.param("sweep", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", ["minimize", "sweep"])
 def test_batches_halve_until_they_fit_or_one_point_does_not(monkeypatch, solve):
     def run(fun):
         args = SHIFTS[:2] if solve == "sweep" else SHIFTS[0]

@@ -9,6 +9,7 @@ from tests.support import BOX, METHODS, assert_identical, sphere
 SWARM = METHODS["swarm"]
 
 
+@pytest.mark.slow
 def test_told_constraints_and_maximization():
     options = {"method": SWARM, "seed": 0, "max_evals": 200}
     solver = Solver(BOX, constraints=Constraint(None, upper=[1, 2]), maximize=True, **options)
@@ -22,6 +23,7 @@ def test_told_constraints_and_maximization():
     )
 
 
+@pytest.mark.slow
 def test_told_derivatives():
     options = {"method": Swarm(local="newton", max_iterations=2), "seed": 0}
     functions = {"fun": rosen, "jac": rosen_der, "hess": rosen_hess}

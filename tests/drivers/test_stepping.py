@@ -22,6 +22,7 @@ def test_a_new_objective_compiles_nothing_of_the_method():
     assert not {"jit(advance)", "jit(complete)", "jit(begin)"} & set(names)
 
 
+@pytest.mark.slow
 def test_the_move_to_the_fused_loop_is_by_count_so_a_resumed_run_is_the_same(monkeypatch, tmp_path):
     monkeypatch.setattr(compiled, "STEPPED_EVALS", 150)
     slices, take_slice = [], compiled.CompiledRunner._take_slice
@@ -41,6 +42,7 @@ def test_the_move_to_the_fused_loop_is_by_count_so_a_resumed_run_is_the_same(mon
     assert min(slices) == moved_at
 
 
+@pytest.mark.slow
 def test_donated_state_survives_ctrl_c(monkeypatch):
     monkeypatch.setattr(compiled, "_LEAST_DONATED", 65)
     method = jswarm.Swarm(

@@ -40,6 +40,7 @@ def test_vmap_over_closures_bounds_seeds_and_options():
     assert "iteration limit" in result.message[0]
 
 
+@pytest.mark.slow
 def test_vmap_alone_finds_a_tracer_in_a_closure_and_gives_doubles_on_request():
     def solve(shift):
         return jswarm.minimize(

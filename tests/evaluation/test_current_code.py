@@ -55,6 +55,7 @@ def test_changed_state_is_seen(habit):
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_workers_compute_in_the_callers_precision(x64):
     def solve(workers):
         return jswarm.minimize(
@@ -140,6 +141,7 @@ def test_new_data_beside_a_custom_rule_share_a_program():
     assert traced(np.array([1.0, 2.0])) == traced(np.array([3.0, 5.0]))
 
 
+@pytest.mark.slow
 def test_a_hook_and_a_vectorized_function_are_read_anew():
     held = {}
     method = jswarm.Swarm(hook=lambda so_far: so_far.nit >= held["stop"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jswarm
-from tests.support import PLAIN, each_of
+from tests.support import PLAIN, each_of, slow
 
 pytestmark = [pytest.mark.usefixtures("x64_off"), pytest.mark.newcomer]
 LINE = [(-5, 5)]
@@ -104,7 +104,7 @@ def test_either_dtype_may_follow_the_other(wrap, jit):
         assert result.fun == pytest.approx(exact, rel=1e-13 if dtype else 1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"dtype": "float64"}, {"host": True}])
+@pytest.mark.parametrize("options", [{}, slow({"dtype": "float64"}), slow({"host": True})])
 @pytest.mark.parametrize("limit", [2e-5, 0.0])
 def test_a_default_tolerance_is_small_beside_the_constraint(limit, options):
     small = jswarm.Constraint(lambda x: 1e-5 / x[0] - (2e-5 - limit), upper=limit)
@@ -120,6 +120,7 @@ def test_a_given_tolerance_stays():
 
 
 @each_of({"auto": PLAIN["auto"], "swarm": jswarm.Swarm(local="bfgs")})
+@pytest.mark.slow
 def test_nan_gradients_give_way_to_differences(method):
     def fun(x):
         return (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2 + jnp.linalg.norm(x - x)

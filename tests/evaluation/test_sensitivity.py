@@ -69,6 +69,7 @@ def test_x_and_fun_follow_args_bounds_and_limits(arguments, solution):
         np.testing.assert_allclose(found, right, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_best_point_that_spends_the_tolerance_has_the_optimums_derivatives():
     def nearest(centre):
         disc = Constraint(lambda x, centre: x @ x, upper=1, tol=1e-8)

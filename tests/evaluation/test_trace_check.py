@@ -41,13 +41,14 @@ def guarded(x, centre=1.0):
         return 1e10
 
 
-@each_of(PLAIN)
+@each_of(PLAIN, slow=("mcs", "multistart"))
 def test_a_handler_that_catches_the_tracing_error(method):
     result = told_once("handler", jswarm.minimize, guarded, LINE, method=method, **BRIEF)
     assert result.x[0] == pytest.approx(math.e, abs=0.05)
     assert result.fun == guarded(result.x)
 
 
+@pytest.mark.slow
 def test_a_handler_in_a_sweep_and_through_scipy():
     centres = np.array([0.5, 1.0])
     fits = told_once("handler", jswarm.sweep, guarded, LINE, args=(centres,), **BRIEF)

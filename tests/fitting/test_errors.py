@@ -14,6 +14,7 @@ import jswarm
 from jswarm import Each, Status, curve_fit
 from jswarm.fitting.derivatives import curve_and_error, differenced_columns
 from tests.fitting.decay import NAMED, PAIRS, TIMES, TRUTH, decay, numpy_decay, signals, slopes
+from tests.support import slow
 
 SIGMA = np.linspace(0.02, 0.1, 30)
 CORRELATED = np.outer(SIGMA, SIGMA) * 0.6 ** np.abs(np.subtract.outer(range(30), range(30)))
@@ -278,7 +279,7 @@ def errors_at(function, x, y, host):
         return curve_fit(function, TIMES, y, bounds, seed=0, **options).info["stderr"]
 
 
-@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("host", [slow(False), True])
 @pytest.mark.parametrize("name", EDGES)
 def test_errors_are_scipys_at_the_edges_of_a_models_domain(name, host):
     formula, truth = EDGES[name]

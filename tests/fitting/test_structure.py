@@ -99,6 +99,7 @@ def test_structure_holds_with(changes):
     assert np.median(fits.nfev) < 200
 
 
+@pytest.mark.slow
 def test_complex_data_and_array_parameters():
     def model(t, height, frequency, phase, xp=jnp):
         angles = 2 * np.pi * xp.tensordot(frequency, t, 0) + phase[..., None]
@@ -119,12 +120,14 @@ PEAK_BOUNDS = [(0, 5), (0, 1), (0, 5), (0, 1), (0.01, 0.3), (0.01, 2)]
 PEAKS = RANDOM.uniform([1, 0.1, 1, 0.1, 0.03, 0.3], [3, 0.9, 3, 0.9, 0.07, 1], (100, 6))
 
 
+@pytest.mark.slow
 def test_unlike_peaks_end_on_their_own_places():
     y = np.random.default_rng(1).normal(curves(unlike_peaks, T, PEAKS), 0.05)
     fits = jswarm.curve_fit(unlike_peaks, T, y, PEAK_BOUNDS, seed=0)
     assert solved(fits, unlike_peaks, T, y, PEAKS, np.transpose(PEAK_BOUNDS)).mean() >= 0.99
 
 
+@pytest.mark.slow
 def test_counts_show_their_structure_too():
     means = 200 * curves(unlike_peaks, T, PEAKS[:FITS])
     counts = np.random.default_rng(1).poisson(means)

@@ -305,6 +305,7 @@ def test_newton_without_minor_iterations_takes_cauchy_steps():
     assert run.nfev > 5 * solve("newton", conditioned(10)).nfev
 
 
+@pytest.mark.slow
 def test_lbfgs_solves_thousands_of_bounded_variables_in_linear_memory():
     d = 3000
     rng = np.random.default_rng(4)

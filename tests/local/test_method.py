@@ -49,6 +49,7 @@ def test_one_problem_does_too(options):
     assert found.status == Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit():
     solve = jax.jit(lambda x0: jswarm.minimize(dimples, BOX, x0=x0, method="local", seed=0).x)
     assert_allclose(solve(jnp.array([6.5, -12])), bottoms([1, -2]), atol=3e-3)

@@ -111,6 +111,7 @@ def test_a_resumed_run_may_raise_its_static_limit(tmp_path):
     assert_identical(solve(**options), solve(seed=0))
 
 
+@pytest.mark.slow
 def test_a_gradient_minimizer_needs_fewer_evaluations():
     result = solve(MCS(local="bfgs"), host=False)
     assert result.fun == pytest.approx(MINIMUM, abs=1e-9)

@@ -89,7 +89,7 @@ def test_a_failed_fit_shows_its_data_alone(ax):
 @pytest.mark.parametrize("library", ["pandas", "xarray"])
 def test_labelled_data(ax, library):
     module = pytest.importorskip(library)
-    columns, options = np.transpose([Y, 1 + 2 * T]), {"host": True, "max_evals": 150, "seed": 0}
+    columns, options = np.transpose([Y, 1 + 2 * T]), {"seed": 0}
     if library == "pandas":
         xdata, ydata = module.Series(T, name="time"), module.DataFrame(columns)
     else:

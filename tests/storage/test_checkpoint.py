@@ -23,6 +23,7 @@ from tests.support import (
     each_of,
     ripples,
     run_python,
+    slow,
     sphere,
     start_python,
 )
@@ -153,11 +154,11 @@ def test_a_path_that_cannot_be_written_fails_before_the_search(tmp_path):
         ({"fun": sphere}, "(fun gave|has changed)"),
         ({"args": (1.8,)}, "number of args"),
         ({"bounds": [(-5, 5), (-4, 7)]}, "bounds was"),
-        ({"bounds": [(-5, 5)] * 3}, "variables was"),
+        slow({"bounds": [(-5, 5)] * 3}, "variables was"),
         ({"seed": 1}, "seed was"),
-        ({"dtype": "float32"}, "dtype was float64"),
+        slow({"dtype": "float32"}, "dtype was float64"),
         ({"method": Swarm(social=1)}, "option social was 2.0 and is now 1"),
-        ({"constraints": Constraint(lambda x: x[0], 0)}, "constraint limits"),
+        slow({"constraints": Constraint(lambda x: x[0], 0)}, "constraint limits"),
     ],
 )
 def test_another_problems_checkpoint_is_refused_and_kept(path, host, change, complaint):

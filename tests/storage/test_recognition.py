@@ -62,6 +62,7 @@ def test_a_change_that_no_saved_point_shows_is_told(solve):
         solve(fun)
 
 
+@pytest.mark.slow
 def test_a_noisy_run_knows_its_args_and_captured_data(solve):
     rng, shift = np.random.default_rng(0), np.zeros(1)
 

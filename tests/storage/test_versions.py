@@ -17,7 +17,7 @@ from tests.support import Logged, assert_identical
 
 # The methods whose released state no upgrade can restore.
 RESTARTED = {name for name, steps in upgrades.UPGRADES.items() if upgrades.restart in steps}
-USUAL = ("auto-history", "swarm-bfgs", "sweep-host")
+USUAL = ("auto-compiled", "swarm-bfgs", "sweep-host")
 
 
 def test_what_is_saved_changes_only_with_its_version():
@@ -109,6 +109,7 @@ def test_a_restart_with_no_budget_left_keeps_the_best_point_and_minima(tmp_path,
     assert result.info["minima"]["x"][0].tolist() == saved.info["minima"]["x"][0].tolist()
 
 
+@pytest.mark.slow
 def test_a_finished_run_returns_its_saved_result_until_its_stops_change(tmp_path, redesigned):
     path = unpacked("auto-finished", tmp_path)
     saved, before = jswarm.load(path), path.read_bytes()

@@ -39,6 +39,7 @@ def test_islands_repeat():
 
 
 @pytest.mark.parametrize(("subswarms", "extra"), [(None, 5), (0, 0), (9, 10)])
+@pytest.mark.slow
 def test_subswarms_search_a_small_cube_around_their_leaders(subswarms, extra):
     fun = Logged(sphere)
     method = Swarm(islands=2, subswarms=subswarms, distance_tolerance=1e-3, max_iterations=1)
@@ -51,6 +52,7 @@ def test_subswarms_search_a_small_cube_around_their_leaders(subswarms, extra):
         assert 0.025 < offsets.max() <= 10 * 1e-3 * 10 / 2
 
 
+@pytest.mark.slow
 def test_a_subswarm_reaches_a_target_sooner():
     def iterations(subswarms):
         method = Swarm(subswarms=subswarms, distance_tolerance=1e-3, spread_tolerance=0)

@@ -70,12 +70,14 @@ def test_each_phase_has_its_own_limit_and_tolerance(phase, other):
     assert cost(100, 1e-1) < cost(100, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_simplex_gets_the_manuals_evaluations():
     assert len(extra_evaluations(rosen, "nelder-mead", exterior_iterations=0)) == 2 + 10
     assert len(extra_evaluations(rosen, "nelder-mead", interior_iterations=0)) == 2 * 2 + 15
 
 
 @pytest.mark.parametrize(("phase", "other"), [("interior", "exterior"), ("exterior", "interior")])
+@pytest.mark.slow
 def test_minor_iterations_limit_the_subproblem(phase, other):
     def points(minor):
         options = {f"{phase}_minor_iterations": minor, f"{other}_iterations": 0}
@@ -98,6 +100,7 @@ def test_the_restriction_bounds_each_search():
     assert (points[0] - points.min(axis=0)) == pytest.approx([0.05, 0.05], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_search_marks_the_start_of_each_repulsion():
     def evaluations(**options):
         # On a flat function a search is one point and its two differences.
@@ -248,6 +251,7 @@ class TestSuppliedDerivatives:
         result = run(hidden, "newton", call=call, local_restriction=1, **POLISH)
         assert result.x == pytest.approx([1, 1], abs=1e-7)
 
+    @pytest.mark.slow
     def test_a_wrong_gradient_is_named_unless_checks_are_off(self):
         call = {"jac": lambda x: rosen_der(x) * [1, 1.5], "hess": rosen_hess}
         with pytest.raises(ValueError, match=r"jac is wrong for x\[1\]") as caught:
@@ -255,6 +259,7 @@ class TestSuppliedDerivatives:
         assert caught.value.result.status == Status.WRONG_DERIVATIVE
         assert run(rosen, "newton", call=call, verify_gradients="off", max_iterations=1).success
 
+    @pytest.mark.slow
     def test_a_wrong_hessian_is_named(self):
         call = {"jac": rosen_der, "hess": lambda x: rosen_hess(x) * [[1, 1], [1, 3]]}
         with pytest.raises(
@@ -265,6 +270,7 @@ class TestSuppliedDerivatives:
     @pytest.mark.parametrize(
         ("level", "probes"), [("on", None), ("constraints", None), ("full", None), ("objective", 2)]
     )
+    @pytest.mark.slow
     def test_each_level_checks_what_it_names(self, level, probes):
         wrong = Constraint(
             lambda x: x * x[0], upper=[9, 9], jac=lambda x: [[2 * x[0], 0], [7, x[0]]]
@@ -291,6 +297,7 @@ class TestSuppliedDerivatives:
                 ripples, "bfgs", [(-width, width)] * 2, call, exterior_iterations=0, **POLISH
             ).success
 
+    @pytest.mark.slow
     def test_differences_of_constraints_do_not_call_an_objective_that_has_a_gradient(self):
         fun, limit = Logged(sphere), Logged(lambda x: x[0] + x[1])
         call = {"jac": lambda x: 2 * (x - 0.3), "constraints": Constraint(limit, 2, tol=1e-9)}

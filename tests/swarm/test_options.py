@@ -5,7 +5,7 @@ import pytest
 
 import jswarm
 from jswarm import Constraint, Status, Swarm
-from tests.support import BOX, Logged, ripples, sphere
+from tests.support import BOX, Logged, ripples, slow, sphere
 
 EPS = 2.0**-53
 
@@ -299,7 +299,7 @@ class TestConstraints:
 
     @pytest.mark.parametrize(
         ("norm", "size"),
-        [("l1", 3.5), ("l2", 2.5), ("Euclidean", 2.5), ("l2sq", 12.5), ("lmax", 4)],
+        [("l1", 3.5), slow("l2", 2.5), slow("Euclidean", 2.5), slow("l2sq", 12.5), slow("lmax", 4)],
     )
     def test_norms_and_tolerance(self, norm, size):
         options = {"constraint_norm": norm, "constraint_scaling": "off"}

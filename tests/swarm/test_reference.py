@@ -6,7 +6,7 @@ import pytest
 import jswarm
 from jswarm.algorithm import random
 from jswarm.methods.swarm.state import Stream
-from tests.support import BOX, Logged, ripples
+from tests.support import BOX, Logged, ripples, slow
 
 N, SEED, ITERATIONS, DTOL, REPEL_FROM, REPEL_FOR = 20, 3, 45, 0.03, 4, 2
 LOWER, UPPER = np.array(BOX).T
@@ -101,7 +101,9 @@ def manual_swarm(fun, boundary):
     return x, w, best, (static, converged, improvements, resets)
 
 
-@pytest.mark.parametrize("boundary", ["floating", "fixed", "reset", "hyperspherical", "ignore"])
+@pytest.mark.parametrize(
+    "boundary", ["floating", *map(slow, ("fixed", "reset", "hyperspherical", "ignore"))]
+)
 def test_every_point_and_counter_follows_the_pseudo_code(boundary):
     expected, seen = Logged(ripples), Logged(ripples)
     x, w, best, counters = manual_swarm(expected, boundary)

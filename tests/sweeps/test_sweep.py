@@ -162,6 +162,7 @@ def test_a_bad_row_is_named_with_its_problem():
         jswarm.minimize(parabola, [(0, Each([1, 2]))])
 
 
+@pytest.mark.slow
 def test_seeds_need_no_mark_and_swept_float32_bounds_are_rounded_inward():
     keys = jax.vmap(jax.random.key)(np.arange(3))
     box = Box(0, Each([[0.1], [0.2], [0.3]]))
