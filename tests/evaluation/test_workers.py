@@ -17,7 +17,7 @@ from tests.support import BOX, METHODS, assert_identical, start_python
 
 def solve(workers, fun=None, **options):
     shift = np.array([1.0, 2.0])
-    fun = fun or (lambda x: (x[..., 0] - shift[0]) ** 2 + (x[..., 1] - shift[1]) ** 2)
+    fun = fun or (lambda x: np.square(x[..., 0] - shift[0]) + np.square(x[..., 1] - shift[1]))
     options = {"method": METHODS["swarm"], "seed": 0, "max_evals": 150} | options
     return jswarm.minimize(fun, BOX, workers=workers, **options)
 
