@@ -99,6 +99,7 @@ MIXED = {
 }
 
 
+@pytest.mark.slow
 def test_numbers_and_arrays_are_traced_and_a_run_resumes(tmp_path):
     x0 = {"rate": 1.0, "size": 8, "pair": np.array([1.0, 2.0])}
     options = {"x0": x0, "method": SWARM, "host": False, **BRIEF}

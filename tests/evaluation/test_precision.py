@@ -65,6 +65,7 @@ def test_one_row_of_a_sweep_is_enough():
     assert fits.x[:, 0] == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_that_was_asked_for_or_is_under_jit_is_warned_of():
     with pytest.warns(UserWarning, match="may be wrong; pass dtype"):
         result = jswarm.minimize(slope, LINE, args=(STAMPS, RAMP), dtype="float32", **BRIEF)

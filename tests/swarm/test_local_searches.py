@@ -214,6 +214,7 @@ def test_sqp_reports_multipliers(sign):
     assert result.info["bound_multipliers"] == pytest.approx([0, 0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_manuals_example_with_sqp():
     problem = PROBLEMS["constrained-schwefel"]
     call = {"constraints": problem.constraints, "target": -731.70709, "host": False}

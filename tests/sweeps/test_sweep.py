@@ -282,6 +282,7 @@ def test_another_sweeps_checkpoint_is_refused_and_kept(tmp_path):
 
 
 @pytest.mark.parametrize("host", [False, True], ids=["compiled", "host"])
+@pytest.mark.slow
 def test_batch_size_caps_the_points_evaluated_at_once(host):
     fun = Logged(lambda points: points[:, 0] ** 2)
     options = {"method": SWARM, "seed": 0, "vectorized": True, "host": host, "max_evals": 100}
