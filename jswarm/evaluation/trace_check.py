@@ -7,7 +7,7 @@ rounding raises no alarm, even where chaos or a jump makes much of it.
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -210,12 +210,11 @@ class TraceCheck:
             ):
                 return
         # Sums on several threads may differ between calls too, but they trace the same.
-        evaluator, data = self._trace(self._dtype)
-        programs = [[f.values for f in e.functions] for e in (evaluator, self._evaluator)]
-        now = [data_key(own["values"]) for _, own in evaluator.inputs(data)]
-        then = [data_key(own["values"]) for _, own in self._evaluator.inputs(self._data)]
-        if programs[0] != programs[1] or now != then:
-            raise UntraceableError(DRAWS)
+        first_trace = _values_key(self._evaluator, self._data)
+        if not (repeated := _repetitions(first_trace)):
+            if _values_key(*self._trace(self._dtype)) != first_trace:
+                raise UntraceableError(DRAWS)
+            repeated.append(True)
 
     def _trace(self, dtype: np.dtype) -> tuple[TracedEvaluator, Data]:
         with precision(dtype):
@@ -249,6 +248,17 @@ class TraceCheck:
                 with precision(dtype), _only_index_errors():
                     return call_plainly(self._case, x.astype(dtype), jax_arrays)
         return None
+
+
+def _values_key(evaluator: TracedEvaluator, data: Data) -> Hashable:
+    pairs = zip(evaluator.functions, evaluator.inputs(data), strict=True)
+    return tuple((function.values, data_key(own["values"])) for function, (_, own) in pairs)
+
+
+@code_cache()
+def _repetitions(values_key: Hashable) -> list[bool]:
+    """Empty until a second trace has given the same. A later call need not then trace twice."""
+    return []
 
 
 def probe_points(space: Space, dtype: np.dtype, count: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
 @contextlib.contextmanager
@@ -25,10 +25,8 @@ def tracing_errors(watch: bool) -> Iterator[list[str]]:
         return in_frame
 
     def on_call(frame: types.FrameType, event: str, argument: object) -> Callable | None:
-        if frame.f_code.co_filename.startswith(_INSTALLED):
-            return None
         frame.f_trace_lines = False
-        return None if str(frame.f_globals.get("__name__")).startswith("jswarm.") else in_frame
+        return in_frame if is_users(frame) else None
 
     if not watch or sys.gettrace() is not None:
         yield seen
@@ -38,6 +36,14 @@ def tracing_errors(watch: bool) -> Iterator[list[str]]:
         yield seen
     finally:
         sys.settrace(None)
+
+
+def is_users(frame: types.FrameType) -> bool:
+    """Whether its code is neither ours nor an installed library's, even one that it generated."""
+    file, module = frame.f_globals.get("__file__"), str(frame.f_globals.get("__name__"))
+    if frame.f_code.co_filename.startswith(INSTALLED) or str(file).startswith(INSTALLED):
+        return False
+    return not module.startswith(("jswarm.", "namedtuple_"))
 
 
 def _comes_from_tracing(error: BaseException) -> bool:

@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jswarm.runtime.caches import clear_code_caches, code_cache
+from jswarm.tracing.rules_key import rules_key
 from jswarm.tracing.trace_key import (
     AnyJaxpr,
     Identity,
@@ -26,7 +27,6 @@ from jswarm.tracing.trace_key import (
     handling_a_trace,
     inner_programs,
     opened,
-    rules_key,
     trace_key,
 )
 
@@ -37,11 +37,13 @@ class Program:
     """A jaxpr as a function of (captured data, *inputs), which is equal to its like.
 
     Captured scalars come packed, in one vector for each dtype, as every array costs time to pass.
+    `place` is that of x among the jaxpr's inputs.
     """
 
-    def __init__(self, jaxpr: Jaxpr, packed: tuple[int, ...], rules: Hashable) -> None:
+    def __init__(self, jaxpr: Jaxpr, packed: tuple[int, ...], place: int) -> None:
         self.jaxpr, self._packed = jaxpr, packed
-        self._key = (trace_key(jaxpr), packed, rules)
+        primal = trace_key(jaxpr)
+        self._key = (primal, packed, rules_key(jaxpr, place, primal))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -128,11 +130,11 @@ def _split(closed: AnyJaxpr) -> tuple[Program, Data]:
     ]
     hoisted = [variable for group in (*scalars.values(), arrays) for variable, _ in group]
     jaxpr = whole.replace(constvars=[], invars=hoisted + whole.invars, eqns=steps)
-    rules = rules_key(jaxpr, len(hoisted))
     vectors = [np.array([value for _, value in group], dtype) for dtype, group in scalars.items()]
     # JAX reuses its conversion of a NumPy array for as long as that lives, so none is kept.
     copies = [np.array(value) if isinstance(value, np.ndarray) else value for _, value in arrays]
-    return _first_alike(Program(jaxpr, tuple(map(len, vectors)), rules)), vectors + copies
+    program = Program(jaxpr, tuple(map(len, vectors)), len(hoisted))
+    return _first_alike(program), vectors + copies
 
 
 def data_key(data: Sequence[object]) -> Hashable:

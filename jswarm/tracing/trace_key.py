@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import inspect
-import re
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any, Generic, TypeVar
@@ -20,9 +19,7 @@ AnyJaxpr = Any
 _JAXPRS = (Jaxpr, vars(jax.extend.core).get("ClosedJaxpr", Jaxpr))
 
 # Parameters that hold a custom derivative as Python, which is new in every trace.
-_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-# The rules of JAX's mathematics never change. Its others, as in `custom_root`, may wrap the user's.
-_OWN_RULES = re.compile(r"jax/_src/(numpy/|nn/|scipy/special|lax/other)")
+RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
 # The programs inside a trace are mostly `jax.numpy`'s own, and the same objects every time.
 _inner_keys: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
@@ -84,7 +81,7 @@ def trace_key(program: AnyJaxpr) -> Hashable:
         parameters = tuple(
             (name, _parameter(value))
             for name, value in equation.params.items()
-            if name not in _RULES
+            if name not in RULES
         )
         return equation.primitive, parameters, use(equation.invars), define(equation.outvars)
 
@@ -107,25 +104,6 @@ def content(value: object) -> Hashable:
     return data if len(data) <= 64 else hashlib.sha256(data).digest()
 
 
-def rules_key(jaxpr: Jaxpr, place: int) -> Hashable:
-    """What the user's custom derivative rules compute now, along the input at `place`, if any.
-
-    What the function itself captured must be among the inputs, or new data would change the key.
-    """
-    if not any(map(_may_have_users_rule, equations(jaxpr))):
-        return None
-
-    def function(*inputs: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0]
-
-    types: list[Any] = [variable.aval for variable in jaxpr.invars]
-    examples = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    for jacobian in (jax.jacrev, jax.jacfwd):
-        with contextlib.suppress(Exception):
-            return trace_key(jax.make_jaxpr(jacobian(function, place))(*examples))
-    return object()
-
-
 def equations(program: AnyJaxpr) -> Iterator[JaxprEqn]:
     """Those of a program and of all the programs inside it."""
     for equation in opened(program).eqns:
@@ -143,13 +121,6 @@ def inner_programs(equation: JaxprEqn) -> Iterator[AnyJaxpr]:
 
 def opened(program: AnyJaxpr) -> Jaxpr:
     return program if isinstance(program, Jaxpr) else program.jaxpr
-
-
-def _may_have_users_rule(equation: JaxprEqn) -> bool:
-    if not any(name in equation.params for name in _RULES):
-        return False
-    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
-    return not _OWN_RULES.search(getattr(rule, "func_src_info", ""))
 
 
 def _parameter(value: object) -> Hashable:
