@@ -26,6 +26,7 @@ _COARSE = 1e-6
 _STALE_ANGLE = 0.3  # by which a phase may turn before the derivatives must be taken again
 
 
+
 class State(NamedTuple):
     x: Batch  # the last accepted point, with its linear variables at their best
     fun: Batch  # +inf before the first
@@ -35,6 +36,7 @@ class State(NamedTuple):
     damping: Batch
     growth: Batch  # the damping's factor if the trial is rejected
     predicted: Batch  # the fall in value at the trial
+    hidden: Batch  # four times the part of that which damping takes
     futile_steps: Batch
     stale: Batch  # whether the trial is x itself, for the sake of its derivatives
 
@@ -54,6 +56,7 @@ class Marquardt:
             damping=xp.full(count, _FIRST_DAMPING, x.dtype),
             growth=xp.full(count, 2, x.dtype),
             predicted=xp.zeros(count, x.dtype),
+            hidden=xp.zeros(count, x.dtype),
             futile_steps=xp.zeros(count, np.int32),
             stale=xp.zeros(count, bool),
         )
@@ -69,7 +72,11 @@ class Marquardt:
         # Nielsen (1999) varies the damping smoothly with the ratio of gain to prediction.
         excess = 2 * fall / state.predicted - 1
         factor = xp.minimum(xp.fmax(1 - excess * excess * excess, _FASTEST_FALL), 2)
-        factor = xp.where(accepted, xp.where(first, 1, factor), state.growth)
+        # After a rejection, damping rises to the curvature along the step, which about halves it
+        # (Fletcher, 1971). Doubling alone took a tenth more steps on sums of peaks.
+        growth = 4 * state.predicted / state.hidden
+        growth = xp.where(growth < np.inf, xp.maximum(growth, state.growth), state.growth)
+        factor = xp.where(accepted, xp.where(first, 1, factor), growth)
         # A variable with a vanishing derivative would go undamped, and run off. So its unit falls
         # no faster than the value does, and lets no step that removes the value cross the span.
         curvature = xp.diagonal(normal).T / fun
@@ -94,6 +101,7 @@ class Marquardt:
             damping=xp.maximum(state.damping * factor, eps),
             growth=xp.where(accepted, 2, 2 * state.growth),
             predicted=state.predicted,
+            hidden=state.hidden,
             futile_steps=(state.futile_steps + 1) * futile,
             stale=stale,
         )
@@ -105,7 +113,7 @@ class Marquardt:
         done |= ~(found.fun > 0) | (fun == np.inf) | ~(abs(gain) > 0)
         trusted = accepted & ~first & ~stale & (hidden <= predicted)
         following, done = xp.where(stale, x, following), done & ~stale
-        return state._replace(predicted=predicted), Verdict(
+        return state._replace(predicted=predicted, hidden=hidden), Verdict(
             following, done, xp.where(trusted, gain, np.inf)
         )
 
