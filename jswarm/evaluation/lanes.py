@@ -68,9 +68,7 @@ class LaneFunctions:
 
         return self.over_lanes(measure, shared, rows, x, active)
 
-    def linearized(
-        self, plain: bool, shared: Data, rows: Data, x: Array, active: Array, span: Array
-    ) -> Array:
+    def linearized(self, plain: bool, shared: Data, rows: Data, x: Array, active: Array) -> Array:
         """The (lanes, d + 1, r) derivatives and residuals, before any loss if they are `plain`."""
         function = self.evaluator.functions[0]
         if plain and function.plain:
@@ -88,7 +86,7 @@ class LaneFunctions:
             return jax.vmap(functools.partial(rewriting.with_columns, outputs), 1)(points)
 
         residuals, columns = self.over_lanes(measure, shared, rows, x, active)
-        return stacked(residuals, columns, span)
+        return jnp.concatenate([columns, residuals[:, None]], axis=1)
 
     def over_lanes(self, measure: Callable, shared: Data, rows: Data, x: Array, mask: Array) -> Any:
         found = self.over_points(measure, shared, rows, x[:, None], mask[:, None])
@@ -164,8 +162,8 @@ class Inline(Objective):
         return _lanes_last(self.functions.derivatives(order, self.shared, self.rows, x.T, active))
 
     def exact_gram(self, x: Batch, active: Batch, span: Batch) -> Slopes:
-        matrix = self.functions.linearized(False, self.shared, self.rows, x.T, active, span.T)
-        return _lanes_last(_with_gram(matrix))
+        matrix = self.functions.linearized(False, self.shared, self.rows, x.T, active)
+        return _lanes_last(_with_gram(_made_finite(matrix, span.T)))
 
 
 class Compiled(Inline):
@@ -197,17 +195,29 @@ class Compiled(Inline):
 
     def exact_gram(self, x: Batch, active: Batch, span: Batch) -> Slopes:
         # NumPy multiplies small matrices twice as fast as XLA.
+        def reduce(matrix: np.ndarray, lanes: np.ndarray) -> Slopes:
+            found = _with_gram(matrix)
+            if not np.isfinite(found.gram).all():
+                found = _with_gram(_made_finite(matrix, span.T.take(lanes, 0, mode="clip")))
+            return found
+
         program = _linearized_program(self.functions, False)
-        return _lanes_last(program(self.shared, (self.rows, x.T, active, span.T), _with_gram))
+        return _lanes_last(program(self.shared, (self.rows, x.T, active), reduce))
 
     @property
     def has_loss(self) -> bool:
         """Whether the residuals are transformed, and so linear in nothing."""
         return self.functions.evaluator.functions[0].plain is not None
 
-    def linearized(self, x: Batch, plain: bool = True) -> np.ndarray:
-        lanes = self.rows, x.T, np.ones(x.shape[1], bool), np.ones_like(x.T)
-        return _linearized_program(self.functions, plain and self.has_loss)(self.shared, lanes)
+    @property
+    def tolerance(self) -> float:
+        return float(np.finfo(self.spec.dtype).eps) ** 0.6
+
+    def linearized(self, x: Batch, columns: Batch = True, plain: bool = True) -> np.ndarray:
+        """One program gives all columns, whichever are wanted."""
+        lanes = self.rows, x.T, np.ones(x.shape[1], bool)
+        matrix = _linearized_program(self.functions, plain and self.has_loss)(self.shared, lanes)
+        return _made_finite(matrix, np.ones_like(x.T))
 
     def loss_weights(self, x: Batch) -> np.ndarray:
         """(lanes, r): by what the loss multiplies each residual."""
@@ -221,7 +231,17 @@ class Compiled(Inline):
         if not gram:
             _derivatives_program(self.functions, order).prepare(self.shared, lanes)
         elif self.spec.exact.residual_jacobian:
-            _linearized_program(self.functions, False).prepare(self.shared, (*lanes, x))
+            _linearized_program(self.functions, False).prepare(self.shared, lanes)
+
+
+def _made_finite(matrix: Batch, span: Batch) -> Batch:
+    """NumPy's is changed only in the lanes that need it, which saves a fifth of the time."""
+    if not isinstance(matrix, np.ndarray):
+        return stacked(matrix[:, -1], matrix[:, :-1], span)
+    if len(some := np.flatnonzero(~np.isfinite(np.einsum("pir->p", matrix)))):
+        matrix = np.require(matrix, requirements="W")
+        matrix[some] = stacked(matrix[some, -1], matrix[some, :-1], span[some])
+    return matrix
 
 
 def _with_gram(matrix: Batch) -> Slopes:

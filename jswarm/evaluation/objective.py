@@ -52,10 +52,26 @@ class Objective(abc.ABC):
         """The same for any residuals, if need be by forward differences within the bounds."""
         if self.spec.exact.residual_jacobian:
             return self.exact_gram(x, active, span)
-        xp, eps = space_of(x), float(np.finfo(x.dtype).eps)
         # Gill, Murray and Wright, Practical Optimization, section 8.6.
-        step = eps**0.5 * xp.minimum(xp.maximum(abs(x), 0.01 * span), span)
-        step = xp.maximum(step, 16 * eps * abs(x))
+        share = float(np.finfo(x.dtype).eps) ** 0.5
+        rows, (points, found, mask) = self.differenced(x, active, share, span, lower, upper)
+        gram, serial = gram_of(rows)
+        return Slopes(
+            found.fun[0],
+            found.constraints[:, 0],
+            gram=gram.transpose(1, 2, 0),
+            serial=serial,
+            stencil=(points[:, 1:], found.fun[1:], mask[1:]),
+        )
+
+    def differenced(
+        self, x: Batch, active: Batch, share: Batch, span: Batch, lower: Batch, upper: Batch
+    ) -> tuple[Batch, tuple[Batch, Slopes, Batch]]:
+        """What is `stacked`, by steps of a `share` of each variable's size, or none for a share of
+        0; and the points, their values and which were taken."""
+        xp, eps = space_of(x), float(np.finfo(x.dtype).eps)
+        step = share * xp.minimum(xp.maximum(abs(x), 0.01 * span), span)
+        step = xp.maximum(step, 16 * eps * abs(x) * (share > 0))
         forward = (x + step <= upper) | (upper - x >= x - lower)
         moved = xp.clip(xp.where(forward, x + step, x - step), lower, upper)
         axes = xp.eye(len(x), len(x) + 1, 1, dtype=bool)[:, :, None]
@@ -65,15 +81,7 @@ class Objective(abc.ABC):
         centre = found.residuals[:, 0]
         columns = (found.residuals[:, 1:] - centre[:, None]) / (moved - x)
         rows = stacked(centre.T, xp.where(mask[1:], columns, 0).transpose(2, 1, 0), span.T)
-        gram, serial = gram_of(rows)
-        stencil = points[:, 1:], found.fun[1:], mask[1:]
-        return Slopes(
-            found.fun[0],
-            found.constraints[:, 0],
-            gram=gram.transpose(1, 2, 0),
-            serial=serial,
-            stencil=stencil,
-        )
+        return rows, (points, found, mask)
 
 
 def stacked(residuals: Batch, columns: Batch, span: Batch) -> Batch:

@@ -35,9 +35,11 @@ class Blocks:
 
     @turns.waiting()
     def __call__(self, shared: Any, rows: Any, reduce: Callable | None = None) -> Any:
-        """The results for all rows. `reduce` takes each block's while they are in the cache."""
+        """The results for all rows. `reduce` takes each block's, and the numbers of its rows, while
+        they are in the cache."""
         leaves, structure = jax.tree.flatten(rows)
         count, start, blocks, programs = leaves[0].shape[self._axis], 0, [], {}
+        before = 0
         while start < count:
             width = self._width_for(count - start)
             block = jax.tree.unflatten(
@@ -47,10 +49,10 @@ class Blocks:
                 programs[width] = self._program(shared, block).result()
             blocks.append(programs[width](shared, block))
             if reduce and start:
-                blocks[-2] = reduce(np.asarray(blocks[-2]))
-            start += width
+                blocks[-2] = reduce(np.asarray(blocks[-2]), np.arange(before, start))
+            before, start = start, start + width
         if reduce:
-            blocks[-1] = reduce(np.asarray(blocks[-1]))
+            blocks[-1] = reduce(np.asarray(blocks[-1]), np.arange(before, start))
         # One wait for all of them.
         blocks = jax.copy_to_host_async(blocks) if len(self.widths) > 1 else blocks
         return jax.tree.map(lambda *parts: self._joined(parts, count), *blocks)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,14 +16,21 @@ from jswarm.structure import terms
 from jswarm.structure.terms import Linearize, Terms
 
 PILOT = 64
-_FEWEST_CURVES, _USUAL_CURVES, _MOST_CURVES = 256, 2048, 2**17
-_CURVES_IN_A_CELL = 4.0  # for each way in which a curve can differ wholly from others
+_FEWEST_CURVES, _MOST_CURVES = 256, 2**17
 _MOST_NUMBERS, _NUMBERS_AT_ONCE = 2**25, 2**21
 MOST_POINTS = 4096  # of the data, on which curves are compared
 _FINE = 300  # a parameter that changes its curve wholly so many times needs a scan of its own
 _WIDE = 20  # half of the curves are even in the logarithm of a range whose ends differ so much
 _MOST_EXCHANGES = 16
 _SMALL_TURN = 8  # one curve in so many has small magnitudes, in case the box is far too wide
+
+
+class Density(NamedTuple):
+    """How many curves a dictionary may have."""
+
+    in_a_cell: float  # for each way in which a curve can differ wholly from others
+    usual: int  # at most, unless a parameter needs a fine scan
+    most: float
 
 
 class Atoms(NamedTuple):
@@ -65,7 +73,7 @@ def points_in(box: LaneBox, anchor: np.ndarray, count: int, turn: int = _SMALL_T
 
 
 def build(
-    linearize: Linearize, box: LaneBox, anchor: np.ndarray, most_curves: float
+    linearize: Linearize, box: LaneBox, anchor: np.ndarray, density: Density, tolerance: float
 ) -> Dictionary | None:
     """For a box with one column, or None if the model shows nothing to use."""
 
@@ -81,16 +89,16 @@ def build(
         kept = np.sort(np.random.RandomState(0).permutation(r)[:MOST_POINTS])
     at_once = max(_NUMBERS_AT_ONCE // first.size, 1)
 
-    def in_parts(points: np.ndarray) -> np.ndarray:
+    def in_parts(points: np.ndarray, columns: np.ndarray | bool = True) -> np.ndarray:
         parts = np.array_split(points, math.ceil(points.shape[1] / at_once), axis=1)
-        return np.concatenate([linearize(part)[..., kept] for part in parts])
+        return np.concatenate([linearize(part, columns)[..., kept] for part in parts])
 
     matrix = in_parts(pilot)
     usable = np.isfinite(matrix).all(axis=(1, 2))
     if usable.sum() < 8:
         return None
     inner, pilot, matrix = inner[:, usable], pilot[:, usable], matrix[usable]
-    found = terms.find(in_parts, pilot, matrix, widths)
+    found = terms.find(in_parts, pilot, matrix, widths, tolerance)
     matrix = terms.terms_of(matrix, pilot, found.linear)
     reference = int(abs(matrix[:, d]).max(axis=1).argsort()[len(matrix) // 2])
     origin = matrix[reference, d].copy()
@@ -104,11 +112,11 @@ def build(
         return None
     cells = max((np.maximum(lengths[c.own], 1).prod() for c in found.components), default=1)
     held = matrix.shape[2] * max(sum(len(c.terms) for c in found.components), 1)
-    most = min(_MOST_CURVES if fine.any() else _USUAL_CURVES, _MOST_NUMBERS // held, most_curves)
+    most = min(_MOST_CURVES if fine.any() else density.usual, _MOST_NUMBERS // held, density.most)
     # Much of a box is of no use if it is far too wide.
     careless = np.isfinite(rates).sum(axis=1).min() < PILOT / 2 and not fine.any()
     count = power_of_two(
-        most if careless else min(_CURVES_IN_A_CELL * cells, most), _FEWEST_CURVES, _MOST_CURVES
+        most if careless else min(density.in_a_cell * cells, most), _FEWEST_CURVES, _MOST_CURVES
     )
     points = _design(box, anchor, found, count, 3 if careless else _SMALL_TURN)
     for j in np.flatnonzero(fine).tolist():
@@ -119,9 +127,10 @@ def build(
         np.empty((len(c.terms), matrix.shape[2], count), np.float32) for c in found.components
     ]
     scales = [np.empty((len(c.terms), count)) for c in found.components]
+    solved = found.linear | np.isin(np.arange(d), [phase.place for phase in found.phases])
     for start in range(0, count if curves else 0, at_once):
         part = slice(start, start + at_once)
-        block = terms.terms_of(in_parts(points[:, part]), points[:, part], found.linear)
+        block = terms.terms_of(in_parts(points[:, part], solved), points[:, part], found.linear)
         block[:, d] -= origin
         for index, amplitude, turn in found.phases:
             block[:, index] *= turn / (2 * np.pi * points[amplitude, part, None])
@@ -134,7 +143,7 @@ def build(
             whole[..., part] = np.where(abs(own) > 1e-15, own, 0).transpose(1, 2, 0)
             scale[:, part] = np.where(alive, largest, 0).T
     atoms = list(map(_atoms, curves, scales))
-    period = _periods(lambda points: in_parts(outward(points))[:, d], box, inner[:, reference])
+    period = _periods(lambda x: in_parts(outward(x), False)[:, d], box, inner[:, reference])
     for index, _, turn in found.phases:
         period[index] = turn * (widths[index] < np.inf)
     pairs = _pairs(found, points, curves)
@@ -233,7 +242,7 @@ def _warped(
     return np.where(np.arange(count) % 7 == 0, values, even)
 
 
-def _periods(residuals: Linearize, box: LaneBox, base: np.ndarray) -> np.ndarray:
+def _periods(residuals: Callable, box: LaneBox, base: np.ndarray) -> np.ndarray:
     points = design.seam_points(box, base[:, None])[..., 0]
     found = residuals(points)
     mixture = np.random.RandomState(0).standard_normal(found.shape[1])

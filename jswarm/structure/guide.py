@@ -16,18 +16,14 @@ from jswarm.methods.auto.descents.starts import Order
 from jswarm.methods.auto.descents.state import Role, Settings, State
 from jswarm.runtime import batches
 from jswarm.runtime.batches import Batch
-from jswarm.structure import placing
-from jswarm.structure.dictionary import Dictionary
+from jswarm.structure import moves, placing
+from jswarm.structure.dictionary import Density, Dictionary
 from jswarm.structure.placing import Placing
 from jswarm.structure.sharing import NUMBERS_AT_ONCE, Dictionaries, NeutralCache
 
 _MOST_PARAMETERS, _MOST_OPERATIONS = 200, 4e9  # the latter for a whole dictionary
-# A component's first move takes it to a curve that holds at most this share of its present one. A
-# descent follows if the new curve explains more than that accounts for.
-_ELSEWHERE, _MARGIN = 0.25, 0.05
-# A component is weak if the others could do without it at the cost of so many variances.
-_WEAK = 1000
-_SPIKY = 20  # four standard errors of the residuals' kurtosis, times the root of their number
+# A component's first move takes it to a curve that holds at most this share of its present one.
+_ELSEWHERE = 0.25
 _HALVINGS = 5  # of the part of a dictionary that later lanes choose among
 
 
@@ -42,7 +38,8 @@ def guide_for(
         return None
     if spec.size > _MOST_PARAMETERS or most_curves < 64:
         return None
-    return ComponentGuide(Dictionaries(objective, slots, most_curves, shared), np.arange(slots))
+    density = Density(4, 2048, most_curves)
+    return ComponentGuide(Dictionaries(objective, slots, density, shared), np.arange(slots))
 
 
 class ComponentGuide:
@@ -62,7 +59,7 @@ class ComponentGuide:
         held.attach(self._slots, box, anchor, state.halt == 0)
         linear, period = np.zeros(box.lower.shape, bool), box.period.copy()
         rate, partner = np.zeros_like(period), np.indices(period.shape, np.int32)[0]
-        components, moves = posed.components.copy(), posed.moves.copy()
+        components, in_a_round = posed.components.copy(), posed.moves.copy()
         reference, baseline = state.reference.copy(), state.baseline.copy()
         for found, some in held.groups(self._slots):
             linear[:, some], period[:, some] = found.terms.linear[:, None], found.period[:, None]
@@ -70,7 +67,7 @@ class ComponentGuide:
                 linear[index, some], rate[index, some] = True, 2 * np.pi / turn
                 partner[index, some], partner[amplitude, some] = amplitude, index
             components[some] = count = max(len(found.atoms), 1)
-            moves[some] = count * (count > 1) + len(found.exchanges)
+            in_a_round[some] = count * (count > 1) + len(found.exchanges)
             reference[some], baseline[some] = self._without_components(found, self._slots[some])
         starts = np.where(linear[:, None], box.outward(posed.starts), posed.starts)
         if box.logarithms is not None:
@@ -83,7 +80,7 @@ class ComponentGuide:
             starts=starts,
             linear=None if held.objective.has_loss else Linear(linear, rate, partner),
             components=components,
-            moves=moves,
+            moves=in_a_round,
         )
         return state._replace(posed=posed, baseline=baseline, reference=reference)
 
@@ -121,42 +118,32 @@ class ComponentGuide:
         for place, pair in enumerate(found.exchanges):
             part = np.flatnonzero(~fresh & (number == count + place))
             lanes.x[:, part] = placing.exchanged(found, pair, batches.take(lanes, part))
-        moves, leading = ~fresh & (number < count), lanes._replace(x=lanes.x.copy())
-        placed = placing.Placed(lanes.x, *np.ones((3, len(slots))))
+        worth, doubts = fresh | (rounds == 0), np.zeros(len(slots), bool)
         for turn in range(count):
-            which = np.where(fresh, rounds + np.where(rounds // count % 2, -turn, turn), number)
-            parts = [*self._parts(which % count, fresh), *self._parts(which, moves & (turn == 0))]
-            for component, part in parts:
-                own = batches.take(lanes, part)
-                batches.put(
-                    placed, part, placing.with_best_atom(self.dictionaries, found, component, own)
-                )
-                lanes.placed[component, part] = True
-        points = self.dictionaries.weights.shape[1]
-        weak = moves & ~(placed.old > _WEAK / (_WEAK + points))
-        spiky = moves & (placed.kurtosis > 3 + _SPIKY / points**0.5)
-        doubtful = moves & (leader.patterned | weak | spiky)
-        partnered = np.append(found.partners.any(axis=0), False)[np.minimum(number, count)]
-        # Overlapping components have minima that no move of a single one leaves.
-        splits = doubtful & partnered & (rounds % 3 > 0)
-        for component, part in self._parts(number, splits):
-            own = batches.take(leading, part)
-            lanes.x[:, part] = placing.split(
-                self.dictionaries, found, component, own, draws[2:, part]
-            )
-        promising = doubtful | (placed.new > (likeness + _MARGIN) * placed.old)
-        return lanes.x, fresh | np.where(moves, promising, rounds == 0), weak | spiky
+            which = (rounds + np.where(rounds // count % 2, -turn, turn)) % count
+            for component in np.unique(which[fresh]).tolist():
+                for part in self._parts(slots, fresh & (which == component), 1):
+                    lanes.x[:, part] = self._added(found, component, batches.take(lanes, part))
+                    lanes.placed[component, part] = True
+        for part in self._parts(slots, ~fresh & (number < count), count):
+            move = moves.ComponentMove(number, rounds, leader.patterned, draws[2:])
+            moved = moves.made(self.dictionaries, found, *batches.take((lanes, move), part))
+            batches.put((lanes.x, worth, doubts), part, moved)
+        return lanes.x, worth, doubts
 
-    def _parts(
-        self, components: np.ndarray, wanted: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """The wanted lanes by component, few enough at a time for the cache."""
-        spec = self.dictionaries.objective.spec
-        at_once = max(NUMBERS_AT_ONCE // (spec.size * spec.n_residuals), 16)
-        for component in np.unique(components[wanted]).tolist():
-            group = np.flatnonzero(wanted & (components == component))
-            for start in range(0, len(group), at_once):
-                yield component, group[start : start + at_once]
+    def _added(self, found: Dictionary, component: int, lanes: Placing) -> np.ndarray:
+        held = self.dictionaries
+        matrix = held.terms_at(found, lanes.slots, lanes.x) if lanes.placed.any() else None
+        left = placing.leftover(held, found, component, lanes, matrix)
+        return placing.with_best_atom(held, found, component, lanes, left)[0]
+
+    def _parts(self, slots: np.ndarray, wanted: np.ndarray, together: int) -> Iterator[np.ndarray]:
+        """The wanted lanes by problem, so few that one in `together` fits the cache."""
+        spec, lanes = self.dictionaries.objective.spec, np.flatnonzero(wanted)
+        at_once = together * max(NUMBERS_AT_ONCE // (spec.size * spec.n_residuals), 16)
+        lanes = lanes[np.argsort(slots[lanes], kind="stable")]
+        for start in range(0, len(lanes), at_once):
+            yield lanes[start : start + at_once]
 
     def _without_components(
         self, found: Dictionary, slots: np.ndarray

@@ -25,36 +25,48 @@ class Placing(NamedTuple):
     subset: np.ndarray
 
 
-class Placed(NamedTuple):
-    x: np.ndarray
-    new: np.ndarray  # the share of what the other components leave that the new curve explains
-    old: np.ndarray  # and that the old one did
-    kurtosis: np.ndarray  # of what that one left
+class Leftover(NamedTuple):
+    """What the other terms leave to one component. Lanes lie along the first axis."""
+
+    target: np.ndarray  # (r,)
+    old: np.ndarray  # (r,), the component's present curve
+    weights: np.ndarray  # (r,)
+    basis: np.ndarray  # (o, r), orthonormal, of what the others' parameters can add
+    inverse: np.ndarray  # (o, o), which makes that of their columns
+    along: np.ndarray  # (o,), the part of the data in that basis
+
+    def of(self, lanes: np.ndarray) -> "Leftover":
+        return Leftover(*(part[lanes] for part in self))
 
 
-def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Placing) -> Placed:
-    slots, x, placed, low, high = lanes[:5]
-    (linear, components, common, constant, phases), d = found.terms, len(x)
+class Standing(NamedTuple):
+    """How much a fit needs one of its components."""
+
+    share: np.ndarray  # of what the others leave, that it explains
+    kurtosis: np.ndarray  # of the residuals
+    distinct: np.ndarray  # the share of its curve that the others cannot make
+
+
+def leftover(
+    held: Dictionaries, found: Dictionary, number: int, lanes: Placing, matrix: np.ndarray | None
+) -> Leftover:
+    """`matrix` holds the terms at the lanes' points, unless no component is placed yet."""
+    slots, x, placed = lanes[:3]
+    (linear, components, common, constant, _), d = found.terms, len(x)
     own, weights, origin = components[number], held.weights[slots], held.origins[slots]
-    if placed.any():
-        matrix = held.terms_at(found, slots, x)
-    else:
+    if matrix is None:
         matrix = np.zeros((len(slots), d + 1, origin.shape[1]), x.dtype)
-        matrix[:, np.flatnonzero(constant)], matrix[:, d] = (
-            found.constants * weights[:, None],
-            origin,
-        )
-
-    # The other components may still shift a little, or the error of a coarse one would draw this.
-    first = ~np.delete(placed, number, axis=0).any(axis=0)
-    adjustable, present = np.append(linear | common, False), np.ones((d + 1, len(slots)), bool)
-    present[np.flatnonzero(common)] = ~first
+        matrix[:, np.flatnonzero(constant)] = found.constants * weights[:, None]
+        matrix[:, d] = origin
+    present = np.ones((d + 1, len(slots)), bool)
+    present[np.flatnonzero(common)] = ~_is_first(placed, number)
     for other, is_placed in zip(components, placed, strict=True):
         present[other.terms] = present[other.own] = is_placed
-        adjustable[other.own] = adjustable[other.terms] = other is not own
     present[own.terms] = False
-    rows = np.flatnonzero(adjustable[:d])
-    others = matrix[:, rows] * present[rows].T[..., None]
+    rows = _adjustable(found, number)
+    others = matrix[:, rows]
+    if not present[rows].all():
+        others = others * present[rows].T[..., None]
     target = -np.where(present[d, :, None], matrix[:, d], origin)
     old = _curve(own, x * linear[:, None], matrix, origin)
     if held.objective.has_loss and placed.all():
@@ -64,7 +76,28 @@ def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Pl
 
     basis, inverse = orthonormal(others)
     along = (basis @ target[..., None])[..., 0]
-    target = target - (along[:, None] @ basis)[:, 0]
+    return Leftover(target - (along[:, None] @ basis)[:, 0], old, weights, basis, inverse, along)
+
+
+def standing(left: Leftover) -> Standing:
+    target, old, weights, basis = left[:4]
+    rest = old - ((basis @ old[..., None]).swapaxes(1, 2) @ basis)[:, 0]
+    distinct = (_length(rest) / _length(old))[:, 0] ** 2
+    rest /= _length(rest)
+    part = (rest * target).sum(axis=1, keepdims=True)
+    squares = (target - part * rest) ** 2
+    kurtosis = (weights != 0).sum(axis=1) * (_length(squares)[:, 0] / squares.sum(axis=1)) ** 2
+    return Standing((part / _length(target))[:, 0] ** 2, kurtosis, distinct)
+
+
+def with_best_atom(
+    held: Dictionaries, found: Dictionary, number: int, lanes: Placing, left: Leftover
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points with the component's best curve, and the share of the target that it explains."""
+    slots, x, placed, low, high = lanes[:5]
+    target, old, weights, basis, inverse, along = left
+    (linear, components, common, _, phases), d = found.terms, len(x)
+    own, rows = components[number], _adjustable(found, number)
     size, heaviest = _length(target), abs(weights).max(axis=1, keepdims=True)
     weights = weights / heaviest
     sides, phases = np.ones((2, d + 1, len(slots))), [p for p in phases if p.place in own.terms]
@@ -98,22 +131,32 @@ def with_best_atom(held: Dictionaries, found: Dictionary, number: int, lanes: Pl
             sign * abs(polar),
             chosen[index] + np.angle(polar) * turn / (2 * np.pi),
         )
-    moved[common] = np.where(first, chosen[common], moved[common])
+    moved[common] = np.where(_is_first(placed, number), chosen[common], moved[common])
     moved = np.where(
         (found.period > 0)[:, None], low + (moved - low) % found.period[:, None], moved
     )
-    moved = np.clip(np.where(np.isfinite(moved), moved, x), low, high)
+    return np.clip(np.where(np.isfinite(moved), moved, x), low, high), answer.gain
 
-    rest = old - ((basis @ old[..., None]).swapaxes(1, 2) @ basis)[:, 0]
-    rest /= _length(rest)
-    part = (rest * target).sum(axis=1, keepdims=True)
-    squares = (target - part * rest) ** 2
-    kurtosis = (weights != 0).sum(axis=1) * (_length(squares)[:, 0] / squares.sum(axis=1)) ** 2
-    return Placed(moved, answer.gain, (part / size)[:, 0] ** 2, kurtosis)
+
+def _adjustable(found: Dictionary, number: int) -> np.ndarray:
+    """The other components may still shift, or the error of a coarse one would draw this."""
+    adjustable = np.append(found.terms.linear | found.terms.common, False)
+    for index, each in enumerate(found.terms.components):
+        adjustable[each.own] = adjustable[each.terms] = index != number
+    return np.flatnonzero(adjustable[:-1])
+
+
+def _is_first(placed: np.ndarray, number: int) -> np.ndarray:
+    return ~np.delete(placed, number, axis=0).any(axis=0)
 
 
 def split(
-    held: Dictionaries, found: Dictionary, number: int, lanes: Placing, draws: np.ndarray
+    held: Dictionaries,
+    found: Dictionary,
+    number: int,
+    lanes: Placing,
+    matrix: np.ndarray,
+    draws: np.ndarray,
 ) -> np.ndarray:
     """The points with this component and a partner on either side of where the partner was.
 
@@ -121,7 +164,7 @@ def split(
     (d + components + 1, lanes) uniform numbers.
     """
     x, components, d = lanes.x.copy(), found.terms.components, len(lanes.x)
-    matrix, origin = held.terms_at(found, lanes.slots, x), held.origins[lanes.slots]
+    origin = held.origins[lanes.slots]
     residuals = matrix[:, d] + ((x.T * found.terms.linear)[:, None] @ matrix[:, :d])[:, 0]
 
     def profile(rows: np.ndarray) -> np.ndarray:

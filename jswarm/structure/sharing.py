@@ -7,19 +7,42 @@ depends on another.
 
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from jswarm.evaluation.lanes import Compiled
+from jswarm.core.problem import ProblemSpec
 from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.runtime import batches, turns
 from jswarm.structure import dictionary, terms
-from jswarm.structure.dictionary import MOST_POINTS, Dictionary
+from jswarm.structure.dictionary import MOST_POINTS, Density, Dictionary
 
 NUMBERS_AT_ONCE = 2**18
 _MOST_SHARED = 4
 _MOST_BYTES = 2**27  # of the dictionaries that a chunk's problems do not share
+
+
+class Residuals(Protocol):
+    """A model less its data, with a lane for each problem."""
+
+    spec: ProblemSpec
+
+    @property
+    def has_loss(self) -> bool:
+        """Whether a loss transforms them, so that they are linear in nothing."""
+
+    @property
+    def tolerance(self) -> float:
+        """The share of a derivative that may be rounding."""
+
+    def select(self, index: np.ndarray) -> Self:
+        """Some of those lanes."""
+
+    def linearized(self, x: np.ndarray, columns: Any = True) -> np.ndarray:
+        """As `terms.Linearize` at one point a lane, before any loss."""
+
+    def loss_weights(self, x: np.ndarray) -> np.ndarray:
+        """(lanes, r): by what the loss multiplies each residual."""
 
 
 class Neutral(NamedTuple):
@@ -49,9 +72,9 @@ class Dictionaries:
     """
 
     def __init__(
-        self, objective: Compiled, slots: int, most_curves: float, shared: NeutralCache | None
+        self, objective: Residuals, slots: int, density: Density, shared: NeutralCache | None
     ) -> None:
-        self.objective, self._most_curves, self._shared = objective, most_curves, shared
+        self.objective, self._density, self._shared = objective, density, shared
         self._held: list[Dictionary | None] = [None] * (_MOST_SHARED + slots)
         self._numbers = np.full(slots, -1)  # each slot's place in that list
         self.weights = np.ones((slots, min(objective.spec.n_residuals, MOST_POINTS)), np.float32)
@@ -97,23 +120,26 @@ class Dictionaries:
         for problem in np.flatnonzero(wanted & (self._numbers[slots] < 0))[:, None]:
             slot = slots[problem]
             linearize = _linearizer(self.objective.select(slot))
-            found = dictionary.build(
-                linearize, *batches.take((box, anchor), problem), self._most_curves
-            )
+            found = self._build(linearize, *batches.take((box, anchor), problem))
             self._numbers[slot] = _MOST_SHARED + slot
             self._held[_MOST_SHARED + slot.item()] = found
             if found:
                 self.origins[slot] = self.terms_at(found, slot, found.reference[:, None])[:, -1]
+
+    def _build(
+        self, linearize: terms.Linearize, box: LaneBox, anchor: np.ndarray
+    ) -> Dictionary | None:
+        return dictionary.build(linearize, box, anchor, self._density, self.objective.tolerance)
 
     def _neutral(self, number: int, box: LaneBox, anchor: np.ndarray) -> Neutral:
         """The one with this number, which is built in this box if there is none yet."""
         assert self._shared is not None
         with turns.waiting(), self._shared.lock:
             if number == len(self._shared.known):
-                objective = self.objective.select(np.zeros(1, int))
+                objective: Any = self.objective.select(np.zeros(1, int))
                 objective.rows = [np.full_like(row, row.dtype != bool) for row in objective.rows]
                 linearize = _linearizer(objective)
-                found = dictionary.build(linearize, box, anchor, self._most_curves)
+                found = self._build(linearize, box, anchor)
                 tests = box.outward(dictionary.points_in(box, anchor, 4)[:, 2:, None])[..., 0]
                 tests[:, 0] = found.reference if found else tests[:, 0]
                 derivatives = linearize(tests)[:, :-1][..., _kept(found)]
@@ -145,9 +171,13 @@ class Dictionaries:
                     )[:, -1]
 
 
-def _linearizer(objective: Compiled) -> terms.Linearize:
+def _linearizer(objective: Residuals) -> terms.Linearize:
     """For an objective with one lane."""
-    return lambda x: objective.select(np.zeros(x.shape[1], int)).linearized(x)
+
+    def linearize(x: np.ndarray, columns: np.ndarray | bool = True) -> np.ndarray:
+        return objective.select(np.zeros(x.shape[1], int)).linearized(x, columns)
+
+    return linearize
 
 
 def _kept(found: Dictionary | None) -> np.ndarray | slice:

@@ -4,16 +4,20 @@ The residuals are then a sum of terms: a column for each linear parameter, times
 a remainder. Structure only steers the search, so a test at a few points is enough.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-# From (d, n) points to the (n, d + 1, r) derivatives and residuals there.
-Linearize = Callable[[np.ndarray], np.ndarray]
-
 _BASES = 3
 _TURNS = 2 * np.pi, 360, 1  # in radians, degrees and cycles
+
+
+class Linearize(Protocol):
+    def __call__(self, x: np.ndarray, /, columns: np.ndarray | bool = True) -> np.ndarray:
+        """The (n, d + 1, r) derivatives and residuals at (d, n) points.
+
+        The derivatives by parameters that `columns` leaves out may be 0.
+        """
 
 
 class Component(NamedTuple):
@@ -46,9 +50,18 @@ def terms_of(matrix: np.ndarray, x: np.ndarray, linear: np.ndarray) -> np.ndarra
     return matrix
 
 
-def find(linearize: Linearize, pilot: np.ndarray, matrix: np.ndarray, widths: np.ndarray) -> Terms:
-    """`matrix` is what the (d, n) `pilot` points give, and `widths` are those of the ranges."""
-    d, tolerance, free = len(pilot), float(np.finfo(pilot.dtype).eps) ** 0.6, widths > 0
+def find(
+    linearize: Linearize,
+    pilot: np.ndarray,
+    matrix: np.ndarray,
+    widths: np.ndarray,
+    tolerance: float,
+) -> Terms:
+    """`matrix` is what the (d, n) `pilot` points give, and `widths` are those of the ranges.
+
+    A column that changes by no more than a share `tolerance` stays the same.
+    """
+    d, free = len(pilot), widths > 0
     # Where a peak lies outside the data, say, everything seems linear.
     sizes = abs(matrix).max(axis=2)
     alive = (sizes > 1e-6 * np.median(np.nan_to_num(sizes, posinf=0), axis=0)).sum(axis=1)

@@ -36,7 +36,7 @@ def rules_key(jaxpr: Jaxpr, place: int, primal_key: Hashable) -> Hashable:
     sources = [_source(step) for step in steps if any(name in step.params for name in RULES)]
     if all(map(_OWN_RULES.search, sources)):
         return None
-    # Differentiating an ODE solver takes seconds, so rules that are wholly a library's are read once.
+    # Differentiating an ODE solver takes seconds, so a library's own rules are read only once.
     installed = all(any(f" at {path}" in source for path in INSTALLED) for source in sources)
     if not (installed and any(step.primitive.name == "while" for step in steps)):
         return _derivative_key(jaxpr, place)

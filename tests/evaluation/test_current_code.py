@@ -1,9 +1,13 @@
 """A solve answers the function as it is now, in the caller's precision."""
 
 import dataclasses
+import functools
 import types
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
+import equinox
+import equinox.internal
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,8 @@ import pytest
 import jswarm
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.modes import evaluator_for
+from jswarm.tracing import rules_key
+from jswarm.tracing.program import trace
 from tests.support import METHODS, counting_compilations
 
 pytestmark = pytest.mark.newcomer
@@ -117,11 +123,17 @@ def in_a_loop(slope):
     return lambda x: jax.lax.fori_loop(0, 1, lambda _, x: rule(x), x)
 
 
+def by_a_library_around_a_solver(slope):
+    fun = equinox.filter_custom_jvp(lambda x: jax.lax.while_loop(lambda y: y < 3, jnp.exp, x))
+    fun.def_jvp(lambda x, change: (fun(*x), slope() * change[0]))
+    return fun
+
+
+RULES = [by_custom_vjp, by_custom_jvp, by_defjvps, by_custom_gradient, by_custom_root, in_a_loop]
+
+
 @pytest.mark.parametrize("in_place", [False, True])
-@pytest.mark.parametrize(
-    "make",
-    [by_custom_vjp, by_custom_jvp, by_defjvps, by_custom_gradient, by_custom_root, in_a_loop],
-)
+@pytest.mark.parametrize("make", [*RULES, by_a_library_around_a_solver])
 def test_a_custom_derivative_rule_is_read_anew(make, in_place):
     held = {}
     rule = make(lambda: held["slope"])
@@ -131,6 +143,20 @@ def test_a_custom_derivative_rule_is_read_anew(make, in_place):
         evaluator = evaluator_for(Arguments(lambda x, rule=rule: rule(x[0]), [(-5, 5)], 1))
         found = evaluator.traced.evaluate(evaluator.dynamic_args, jnp.ones((1, 1)), 1)
         assert found.gradient[0, 0] == slope
+
+
+def test_a_librarys_own_rules_for_a_solver_are_differentiated_once(monkeypatch):
+    def fun(x):
+        halve = functools.partial(jnp.multiply, 0.5)
+        return equinox.internal.while_loop(
+            lambda y: y > 1, halve, x[0], max_steps=4, kind="checkpointed"
+        )
+
+    spy = mock.Mock(wraps=rules_key._derivative_key)
+    monkeypatch.setattr(rules_key, "_derivative_key", spy)
+    first, second = (trace(fun, jnp.ones(1))[0] for _ in range(2))
+    assert first is second
+    assert spy.call_count == 1
 
 
 def test_new_data_beside_a_custom_rule_share_a_program():

@@ -30,7 +30,7 @@ _ROUNDS_IF_WEAK, _ROUNDS_IF_POOR = 3, 6
 # Without these, 15 of NIST's 81 runs in wide boxes ended wrong.
 _TRIES_SUSPECT = 48
 _SMALL = 0.2  # a size as a share of its range, which a magnitude of a fiftieth of that has
-RIVAL_VARIANCES = 10  # of one residual, within which another minimum of a fit is a rival
+_CROWD = 4  # rivals, beside which a lower minimum that no move has met is likely
 # What each component, and the search itself, can explain of mere noise, in variances.
 _FAINT_COMPONENT, _FAINT = 10, 12
 
@@ -49,8 +49,7 @@ def demand(settings: Settings, state: State) -> Demand:
     distinct = excess > judge.slack(settings, state, leader.fun)
     rivals = (distinct & (state.minima.fun < state.reference)).sum(axis=0)
     if settings.fits:
-        close = excess < RIVAL_VARIANCES / settings.spec.n_residuals * leader.fun
-        parts = _of_a_fit(settings, state, rivals, (distinct & close).any(axis=0))
+        parts = _of_a_fit(settings, state, rivals, _close_rivals(settings, state) > 0)
         return Demand(*(part * ~leader.exact for part in parts))
     tries = xp.where(state.disputed, _TRIES_DISPUTED + _TRIES_A_RIVAL * rivals, _VOTES)
     moves = _MOVES_A_VARIABLE * min(settings.spec.size, 32) * (1 + needs_chains(state))
@@ -71,6 +70,12 @@ def _has_run_off(state: State) -> Batch:
     return small.any(axis=0) & box.is_on_bound(xp.where(small | (x == 0), np.nan, x))
 
 
+def _close_rivals(settings: Settings, state: State) -> Batch:
+    least, excess = state.leader.fun, state.minima.fun - state.leader.fun
+    close = excess < judge.RIVAL_VARIANCES / settings.spec.n_residuals * least
+    return (close & (excess > judge.slack(settings, state, least))).sum(axis=0)
+
+
 def _of_a_fit(settings: Settings, state: State, rivals: Batch, is_rivalled: Batch) -> Demand:
     """Residuals that look like noise are evidence themselves, and so are a dictionary's scores."""
     xp, leader, posed, box = space_of(state.halt), state.leader, state.posed, state.posed.box
@@ -84,7 +89,13 @@ def _of_a_fit(settings: Settings, state: State, rivals: Batch, is_rivalled: Batc
         0,
     )
     rounds = xp.where(doubt | on_bound, _ROUNDS_IF_WEAK, 1)
-    rounds = xp.where(leader.patterned | is_rivalled, _ROUNDS_IF_POOR, rounds)
+    # Two large curves that nearly cancel run to a bound.
+    cancels = posed.linear is not None and box.is_on_bound(
+        xp.where(posed.linear.mask & (leader.x != 0), leader.x, np.nan)
+    )
+    rounds = xp.where(leader.patterned | is_rivalled | cancels, _ROUNDS_IF_POOR, rounds)
+    # Such a fit ends unconfirmed whatever more is spent.
+    rounds = xp.where(is_crowded(settings, state) & ~leader.patterned, _ROUNDS_IF_WEAK, rounds)
     several = 0, 1 + 3 * leader.patterned + 8 * suspect, rounds * posed.moves
     return Demand(
         *(
@@ -122,6 +133,11 @@ def is_settled(settings: Settings, state: State) -> Batch:
     asked = state.posed.agreement
     checked = (state.leader.probed | settings.fits) & ~is_stray(settings, state)
     return (asked > 0) & (agreement(settings, state) >= asked) & checked
+
+
+def is_crowded(settings: Settings, state: State) -> Batch:
+    """Whether components can be arranged in many ways that fit about as well as the leader."""
+    return settings.fits and (state.posed.moves > 0) & (_close_rivals(settings, state) >= _CROWD)
 
 
 def is_faint(settings: Settings, state: State) -> Batch:

@@ -18,6 +18,7 @@ from jswarm.runtime.batches import Batch, space_of
 
 _CHAIN_PATIENCE = 3  # generations without progress, after which a chain begins again
 # Values of a fit are the same within this share of the variance of one residual, or of the value.
+RIVAL_VARIANCES = 10  # of one residual, within which another minimum of a fit is a rival
 _SAME_VARIANCE, _SAME_VALUE = 0.05, 1e-5
 
 
@@ -28,6 +29,12 @@ def slack(settings: Settings, state: State, fun: Batch) -> Batch:
         return level
     share = min(_SAME_VARIANCE / settings.spec.n_residuals, _SAME_VALUE)
     return level + share * space_of(fun).where(fun < np.inf, fun, 0)
+
+
+def _is_slight(settings: Settings, state: State, old: Batch, new: Batch) -> Batch:
+    """Whether a fit with components has only passed a rival, whose moves then count for it too."""
+    close = (old - new) * settings.spec.n_residuals < RIVAL_VARIANCES * new
+    return close & (state.posed.moves > 0)
 
 
 def counted(state: State, outcomes: Outcome, lanes: Batch = slice(None)) -> State:
@@ -84,7 +91,7 @@ def judged(settings: Settings, state: State, outcomes: Outcome, lanes: Batch) ->
             fun=xp.where(leads, value, leader.fun),
             votes=leader.votes * ~record + votes * (ties | record),
             hits=leader.hits * ~record + ((role == Role.FRESH) & (ties | record)),
-            moves=leader.moves * ~record,
+            moves=leader.moves * ~(record & ~_is_slight(settings, state, leader.fun, value)),
             probed=leader.probed & ~record,
             flat=flat if settings.fits else leader.flat & ~record,
             patterned=patterned,
@@ -99,9 +106,10 @@ def judged(settings: Settings, state: State, outcomes: Outcome, lanes: Batch) ->
         return (wanted & holds & (roles == role)[:, None]).sum(axis=0, dtype=np.int32)
 
     kept = before.fun - leader.fun <= slack(settings, state, leader.fun)
+    slight = _is_slight(settings, state, before.fun, leader.fun)
     abandoned = ending == Ending.ABANDONED
     leader = leader._replace(
-        moves=leader.moves + kept * lanes_of(Role.MOVE),
+        moves=leader.moves + (kept | slight) * lanes_of(Role.MOVE),
         probed=leader.probed | (kept & (lanes_of(Role.PROBE) > 0)),
         flat=leader.flat | (kept & (wanted & outcomes.doubts).any(axis=0)),
     )

@@ -9,17 +9,20 @@ from jswarm.evaluation.objective import Objective, Slopes
 from jswarm.local.lock_step.interface import Goal, Verdict
 from jswarm.methods.auto.descents import minima, tally
 from jswarm.methods.auto.descents.box import LaneBox
-from jswarm.methods.auto.descents.evidence import RIVAL_VARIANCES
-from jswarm.methods.auto.descents.starts import Order, Start
+from jswarm.methods.auto.descents.judge import RIVAL_VARIANCES
+from jswarm.methods.auto.descents.starts import Order, Start, placing_cost
 from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
 from jswarm.runtime import batches
 from jswarm.runtime.batches import Batch, may_hold, space_of
 
 # A descent has arrived at the leader within this share of its size, if it is heading there.
 _REACH = 1e-3
-# One is abandoned when it has so many times more to fall than it expects to: a fit, or any other.
-
-_FIT_PROSPECT, _PROSPECT = 20, 30
+# One is abandoned when it has so many times more to fall than it expects to: a move of a fit,
+# another of its descents, or any other.
+_MOVE_PROSPECT, _FIT_PROSPECT, _PROSPECT = 10, 20, 30
+# A move that is still going after so many steps converges only linearly. It ends when it expects to
+# gain this share of its value, within about 1e-4 standard errors of its minimum.
+_SLOW_STEPS, _SLOW_GAIN = 20, 1e-11
 _ARRIVAL_VARIANCES = 0.05  # of one residual, within which a move has the leader's value
 # Residuals are like noise if there are enough to tell, and if their serial correlation is within
 # so many of its standard errors (von Neumann, 1941).
@@ -62,6 +65,8 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
     # Sizes that differ by chance condition many variables too badly to learn.
     scale = xp.where(start.local & (len(x) <= 100), box.size(x), span)
     allowance = order.share - start.sampled.nfev
+    if settings.thrifty:
+        allowance -= solved * (posed.components > 0) * placing_cost(settings, order)
     runs = start.found & (allowance >= settings.step_cost)
     ending = xp.where(runs, Ending.RUNNING, Ending.CUT).astype(np.int32)
     descended = tally.empty(x, settings.spec.n_constraints)
@@ -151,14 +156,17 @@ def _ending(
     best, gain, steps = descended.best.fun, verdict.gain, outcome.steps
     cut = (descended.nfev + settings.step_cost > lane.allowance) | (steps >= 200 + 20 * d)
     cut |= descended.feasible & (best <= lane.target)
-    above = best - lane.ceiling
+    above, done = best - lane.ceiling, verdict.done
     if settings.fits:
         spare = max(settings.spec.n_residuals - d, 1)
-        hopeless = above > _FIT_PROSPECT * gain + RIVAL_VARIANCES / spare * lane.ceiling
-        hopeless |= (above > 0) & (steps > 20 + 2 * d)
+        is_move = ~xp.isnan(lane.reach[0])
+        prospect = xp.where(is_move, _MOVE_PROSPECT, _FIT_PROSPECT)
+        hopeless = above > prospect * gain + RIVAL_VARIANCES / spare * lane.ceiling
+        hopeless |= (above > 0) & (steps > 20 + xp.where(is_move, d // 2, 2 * d))
         # Components that have changed places leave only the value to show where a move has led.
         arrived = (abs(above) + gain < _ARRIVAL_VARIANCES / spare * lane.ceiling) & (above >= 0)
-        arrived &= ~xp.isnan(lane.reach[0])
+        arrived &= is_move
+        done = done | (is_move & (steps > _SLOW_STEPS) & (gain < _SLOW_GAIN * best))
     else:
         hopeless = (above > _PROSPECT * gain) & (steps > d + 3)
         hopeless |= (best > lane.goal.rival) & (steps > 60 + 10 * d)
@@ -168,7 +176,7 @@ def _ending(
             following = (abs(lane.box.wrapped(verdict.trial) - lane.known) / lane.reach).max(axis=0)
             arrived &= (following <= 0.3 * distance) & (fun - lane.goal.rival <= gain)
     ending = xp.where(hopeless, np.int32(Ending.ABANDONED), np.int32(Ending.CUT) * cut)
-    return xp.where(verdict.done, Ending.CONVERGED, xp.where(arrived, Ending.ARRIVED, ending))
+    return xp.where(done, Ending.CONVERGED, xp.where(arrived, Ending.ARRIVED, ending))
 
 
 def _signs(

@@ -67,6 +67,11 @@ def from_queue(generation: Batch, count: Batch) -> Batch:
     return count - (generation > 0) * ((count + _SAMPLED_TURN - 2) // _SAMPLED_TURN)
 
 
+def placing_cost(settings: Settings, order: Order) -> Batch:
+    """The most evaluations that a guide takes for a lane's start, where they are counted."""
+    return settings.thrifty * settings.step_cost * (order.posed.components + 1)
+
+
 def order_of(settings: Settings, state: State, lane: Batch, owner: Batch) -> Order:
     xp = space_of(lane)
     role, place = xp.asarray(settings.roles)[lane], xp.asarray(settings.places)[lane]
@@ -109,6 +114,7 @@ def start_of(
         # A curve of any size can be scaled to the data, and may lead where plain descents never go.
         plain = order.leader.is_suspect(settings, box) & (order.number > 1) & (order.number % 4 > 0)
         guided &= ~(plain & (order.posed.components == 1))
+        guided &= order.share > placing_cost(settings, order) + settings.step_cost
         samples &= ~guided
         x, worth, doubts = batches.replace_where(
             guided, (x, worth, doubts), guide.starts, order, owner

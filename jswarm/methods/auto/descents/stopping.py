@@ -24,6 +24,7 @@ def status(settings: Settings, state: State) -> Batch:
     may_stop = (posed.agreement > 0) & (posed.agreement <= evidence.USUAL_AGREEMENT)
     # No population does better than moves of components do.
     spent = (posed.components > 1) & (posed.agreement > 0) & (state.generation >= _MAX_GENERATIONS)
+    settled = evidence.is_settled(settings, state)
     stop = first_of(
         (~is_among(halt, YIELDS_TO_TARGET), halt),
         (total.feasible & (best.fun == -np.inf), Status.UNBOUNDED),
@@ -32,7 +33,8 @@ def status(settings: Settings, state: State) -> Batch:
         ((total.nfev > 0) & (box.lower == box.upper).all(axis=0), Status.ALL_FIXED),
         *(_local_endings(settings, state, all_failed) if settings.local else ()),
         (may_stop & evidence.is_faint(settings, state), Status.NO_IMPROVEMENT),
-        (evidence.is_settled(settings, state), Status.CONVERGED),
+        (may_stop & settled & evidence.is_crowded(settings, state), Status.NO_IMPROVEMENT),
+        (settled, Status.CONVERGED),
         (
             all_failed & (total.n_failed >= (1 if settings.fits else 2) * _MAX_FAILURES),
             Status.NO_IMPROVEMENT,
