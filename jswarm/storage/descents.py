@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jswarm.drivers.descents.host_structure import Built
 from jswarm.drivers.descents.runner import DescentRunner
 from jswarm.evaluation.objective import Slopes
 from jswarm.formats.archive import Content
@@ -15,12 +16,22 @@ from jswarm.storage.description import Description
 
 def stored(runner: DescentRunner) -> Content:
     entries = runner.journal.entries if runner.journal else []
+    built = runner.structure and runner.structure.built
     return {
         "run": schema.named(runner.latest()),
         "batch": schema.stored_job(runner.open()),
         "descents": schema.named(runner.state),
-        "journal": [[points, *found] for points, found in entries],
+        "journal": _listed(entries),
+        "structure": built and {"curves": built.curves, "journal": _listed(built.entries)},
     }
+
+
+def _listed(entries: list) -> list:
+    return [[points, *found] for points, found in entries]
+
+
+def _entries(listed: list) -> list:
+    return [(points, Slopes(*found)) for points, *found in listed]
 
 
 def restore(runner: DescentRunner, saved: Content, description: Description) -> bool:
@@ -40,8 +51,11 @@ def restore(runner: DescentRunner, saved: Content, description: Description) -> 
     # Evaluations that only a journal holds would be lost to a run that keeps none.
     if state is None or (runner.journal is None and (now["journal"] or now["batch"])):
         return False
+    built = runner.journal and now["structure"]
+    if built and not runner.restore_structure(Built(built["curves"], _entries(built["journal"]))):
+        return False
     runner.restore(jax.tree.map(np.array, state))
     if runner.journal:
-        runner.journal.entries = [(points, Slopes(*found)) for points, *found in now["journal"]]
+        runner.journal.entries = _entries(now["journal"])
         runner.journal.job = schema.restored_job(now["batch"])
     return True

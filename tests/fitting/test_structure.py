@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 import jswarm
 from jswarm import Each, Log, Status
+from jswarm.drivers.descents import host_structure
 from jswarm.structure import dictionary
 from tests.support import as_on_an_accelerator, counting_compilations
 
@@ -200,3 +201,99 @@ def test_an_accelerator_finds_the_same_fits():
     with as_on_an_accelerator():
         fits = jswarm.curve_fit(tones, T, SIGNALS, BOUNDS, seed=0)
     assert solved(fits, tones, T, SIGNALS, TRUTHS).all()
+
+
+UNCOUNTED = 1  # the call that learns the residuals' shape
+
+
+class Recorded:
+    """A NumPy model of the tones, which keeps the sum of squares of each call."""
+
+    def __init__(self, row, fails_at=np.inf):
+        self.row, self.fails_at, self.values = row, fails_at, []
+
+    def __call__(self, p):
+        if len(self.values) == self.fails_at:
+            self.fails_at = np.inf
+            raise KeyboardInterrupt
+        assert ((np.array(BOUNDS).T[0] <= p) & (p <= np.array(BOUNDS).T[1])).all()
+        residuals = tones(T, *p, xp=np) - self.row
+        self.values.append(residuals @ residuals)
+        return residuals
+
+
+def in_host_mode(model, bounds=BOUNDS, **options):
+    return jswarm.minimize(jswarm.LeastSquares(model), bounds, host=True, **options)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(host_structure, "_PATIENCE", 20)
+
+
+def test_a_numpy_model_gets_its_structure_when_plain_descents_do_not_settle(built):
+    for seed in range(4):
+        model = Recorded(SIGNALS[seed])
+        fit = in_host_mode(model, seed=seed)
+        assert solved(fit, tones, T, SIGNALS[seed : seed + 1], TRUTHS[seed : seed + 1]).all()
+        assert fit.status == Status.CONVERGED
+        assert fit.nfev == len(model.values) - UNCOUNTED < 6000
+        assert fit.fun == pytest.approx(min(model.values), rel=1e-14)
+    assert built
+    assert all(len(found.terms.components) == len(found.terms.phases) == 2 for found in built)
+
+
+def test_an_easy_numpy_model_pays_nothing_for_structure(built):
+    y = 2 * np.exp(-3 * T) + NOISE[0] / 10
+    fit = jswarm.curve_fit(lambda t, a, k: a * np.exp(-k * t), T, y, [(0, 9)] * 2, host=True)
+    np.testing.assert_allclose(fit.x, [2, 3], rtol=0.02)
+    assert built == []
+
+
+def test_a_numpy_models_linear_parameters_may_have_log_ranges(built, impatient):
+    model = Recorded(SIGNALS[0])
+    fit = in_host_mode(model, [Log(1e-3, 5), *BOUNDS[1:3]] * 2 + BOUNDS[6:], seed=0)
+    assert built[0].terms.linear[[0, 3]].all()
+    assert solved(fit, tones, T, SIGNALS[:1], TRUTHS[:1]).all()
+    assert np.sum(model(fit.x) ** 2) == pytest.approx(fit.fun, rel=1e-14)
+
+
+def test_a_numpy_models_structure_keeps_within_the_budget(built, impatient):
+    for budget in (1000, 4500):
+        model = Recorded(SIGNALS[0])
+        fit = in_host_mode(model, seed=0, max_evals=budget, method=jswarm.Auto(agreement=10**4))
+        assert fit.nfev == len(model.values) - UNCOUNTED <= budget
+        assert len(built) == (budget > 1000)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.97])
+def test_a_numpy_fit_resumes_with_its_structure(share, built, impatient, tmp_path):
+    whole = in_host_mode(Recorded(SIGNALS[0]), seed=0)
+    model = Recorded(SIGNALS[0], fails_at=int(share * whole.nfev))
+    with pytest.raises(KeyboardInterrupt):
+        in_host_mode(model, seed=0, checkpoint=tmp_path / "run")
+    resumed = in_host_mode(model, seed=0, checkpoint=tmp_path / "run")
+    assert built
+    assert (resumed.fun, resumed.nfev) == (whole.fun, whole.nfev)
+    assert len(model.values) <= whole.nfev + 4  # two more show that it is the same function
+
+
+def bells(t, *p, xp=jnp):
+    return sum(p[i] * xp.exp(-0.5 * ((t - p[i + 1]) / p[i + 2]) ** 2) for i in range(0, 9, 3))
+
+
+BELLS = [(0, 10), (0, 1), (0.005, 0.3)] * 3
+
+
+def test_overlapping_peaks_do_not_stay_in_each_others_roles():
+    truths = np.tile([3.6, 0.36, 0.044, 1.7, 0.40, 0.094, 2.4, 0.85, 0.04], (FITS, 1))
+    y = curves(bells, T, truths) + NOISE / 4
+    fits = jswarm.curve_fit(bells, T, y, BELLS, seed=0)
+    assert solved(fits, bells, T, y, truths).all()
+
+
+def test_a_fit_with_components_to_spare_is_mostly_unconfirmed():
+    y = 3 * np.exp(-0.5 * ((T - 0.3) / 0.05) ** 2) + NOISE
+    fits = jswarm.curve_fit(bells, T, y, BELLS, seed=0)
+    assert fits.success.all()
+    assert np.mean(fits.status == Status.NO_IMPROVEMENT) > 0.7

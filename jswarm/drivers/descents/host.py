@@ -65,6 +65,21 @@ class Journal(Objective):
     def gram(self, x: Batch, active: Batch, span: Batch, lower: Batch, upper: Batch) -> Slopes:
         return self._answer(x, lambda: super(Journal, self).gram(x, active, span, lower, upper))
 
+    def linearized(self, x: Batch, share: Batch, span: Batch, lower: Batch, upper: Batch) -> Batch:
+        """What is `stacked`. No other entry has residuals, and no lane counts these evaluations."""
+        active = np.ones(x.shape[1], bool)
+
+        def answer() -> Slopes:
+            if self.spec.exact.residual_jacobian and share.any():
+                table = self._table(x, active, 1, True)
+                rows = stacked(table.residuals, table.residual_jacobian.swapaxes(1, 2), span.T)
+                return Slopes(table.fun, None, residuals=rows, stencil=(x.copy(), active, active))
+            rows, (points, found, mask) = self.differenced(x, active, share, span, lower, upper)
+            taken = points[:, mask], mask[mask], ~mask[mask]
+            return Slopes(found.fun[mask], None, residuals=rows, stencil=taken)
+
+        return self._answer(x, answer).residuals.copy()
+
     def _answer(self, points: Batch, find: Callable[[], Slopes]) -> Any:
         if self.heard < len(self.entries):
             known = self.entries[self.heard][0]

@@ -17,6 +17,7 @@ from jswarm.drivers import capacity
 from jswarm.drivers.compiled import CompiledRunner
 from jswarm.drivers.descents import handing_on, pool
 from jswarm.drivers.descents.host import Journal, PendingError
+from jswarm.drivers.descents.host_structure import Built, HostStructure, restructured
 from jswarm.drivers.descents.pool import Descents, Pool
 from jswarm.drivers.driver import Driver
 from jswarm.drivers.host import HostRunner
@@ -68,6 +69,9 @@ class DescentRunner:
         self._descents = Descents(settings, objective, guide_for(settings, objective, 1))
         with self.precision():
             self._pool = Pool.of(settings, self.fresh_state())
+            self.structure = self.journal and HostStructure(
+                settings, self.journal, self.fresh_state()
+            )
         self._launched = False
         self._placed: np.ndarray | None = None
 
@@ -86,9 +90,23 @@ class DescentRunner:
         if state.halt == Status.WRONG_DERIVATIVE:
             state = state._replace(halt=fresh.halt, verification=fresh.verification)
         self._pool = Pool.of(self._settings, state)
-        if self._descents.guide and state.iterations:
+        if self._descents.guide and state.iterations and not self.journal:
             with self.precision():
                 self._descents.guide.posed(fresh)
+
+    def restore_structure(self, built: Built) -> bool:
+        """Build the dictionary again, unless this machine asks for other points."""
+        assert self.journal is not None
+        self.journal.entries = built.entries
+        try:
+            with self.precision():
+                self._find_structure(built.curves)
+        except PendingError:
+            self.journal.job = None
+            return False
+        finally:
+            self.journal.entries, self.journal.heard = [], 0
+        return True
 
     @property
     def finished(self) -> bool:
@@ -139,12 +157,16 @@ class DescentRunner:
         if now.lanes is not None:
             self._pool = descents.descended(now, 1)
         elif self._launched:
-            self._begin_generation(descents.judged(now, _ONLY))
+            counted = now._replace(state=self._with_structure_counted(now.state))
+            self._begin_generation(descents.judged(counted, _ONLY))
         elif now.state.wanted.any():
             self._pool, self._launched = descents.launched(now, _ONLY, now.state), True
         elif not now.state.iterations and not now.state.halt:
             state = copy.deepcopy(now.state)
             self._begin_generation(search.sampled(settings, state, self._objective, descents.guide))
+        elif self.structure and (curves := self.structure.curves_due(now.state)):
+            found = self._find_structure(curves)
+            self._begin_generation(restructured(self.structure.counted(now.state), found))
         else:
             state = search.verified(settings, now.state, self._objective)
             if self._placed is not None:
@@ -153,6 +175,16 @@ class DescentRunner:
             self._begin_generation(state)
             if not state.wanted.any():
                 self._end()
+
+    def _find_structure(self, curves: int) -> State:
+        assert self.structure is not None and self.journal is not None
+        guide, found = self.structure.guide(curves)
+        self._descents = Descents(self._settings, self._objective, guide)
+        self.structure.built = Built(curves, self.journal.entries)
+        return found
+
+    def _with_structure_counted(self, state: State) -> State:
+        return self.structure.counted(state) if self.structure else state
 
     def _begin_generation(self, state: State) -> None:
         self._pool, self._launched = self._pool._replace(state=state), False
@@ -214,6 +246,7 @@ class DescentRunner:
     def _so_far(self) -> State:
         with np.errstate(all="ignore"):
             state = pool.so_far(self._pool) if self._launched else self.state
+            state = self._with_structure_counted(state)
             job, posed = self.open(), state.posed
             if job is None or not job.done.any():
                 return state

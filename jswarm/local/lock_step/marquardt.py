@@ -26,7 +26,6 @@ _COARSE = 1e-6
 _STALE_ANGLE = 0.3  # by which a phase may turn before the derivatives must be taken again
 
 
-
 class State(NamedTuple):
     x: Batch  # the last accepted point, with its linear variables at their best
     fun: Batch  # +inf before the first
