@@ -19,6 +19,7 @@ import numpy as np
 
 from jswarm.runtime.tracers import is_traced
 from jswarm.tracing import closures
+from jswarm.tracing.caught_errors import INSTALLED
 
 # The walk is for state near the function, and must cost little beside a trace.
 _MOST_OBJECTS, _LONGEST_SEARCHED = 2000, 64
@@ -35,7 +36,7 @@ class SavedState:
         self._mappings: list[tuple[dict, dict]] = []
         self._attributes: list[tuple[object, str, object]] = []
         self._names: set[str] = set()
-        self.has_handlers = False  # whether any function on the way has a `try` or a `with`
+        self.has_handlers = False  # whether a function of the user's has a `try` or a `with`
         self._caches: list[functools._lru_cache_wrapper] = []
         self._generators: list[object] = []
         seen: dict[int, object] = {}
@@ -136,7 +137,8 @@ class SavedState:
             return
         if isinstance(item, types.FunctionType):
             self._names.update(closures.names(item))
-            self.has_handlers |= closures.has_handlers(item)
+            is_users = not item.__code__.co_filename.startswith(INSTALLED)
+            self.has_handlers |= is_users and closures.has_handlers(item)
             self._save_globals(item.__globals__)
             yield from self._save_closure(item)
         yield from (getattr(item, "__dict__", None), type(item))
