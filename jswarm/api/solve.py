@@ -167,7 +167,7 @@ def _search(
 ) -> Result:
     while True:
         with placement.following(arguments.devices, evaluator.dynamic_args):
-            assembled = assemble(arguments, evaluator)
+            assembled = assemble(arguments, evaluator, evaluator.space)
             if isinstance(assembled, Traced) and evaluator.transformed:
                 arguments.refuse_python()
                 with precision(evaluator.dtype):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jswarm.assembly.arguments import Arguments
 from jswarm.assembly.problem import Hosted, Traced, assemble_hosted, assemble_traced, parse
+from jswarm.core.space import Space
 from jswarm.evaluation.evaluator import Evaluator, EvaluatorOptions
 from jswarm.evaluation.trace_check import Case
 from jswarm.runtime import cpu
@@ -48,7 +49,9 @@ def evaluator_for(
     return Evaluator([Case(one.functions, one.space) for one in parts], options, untraceable)
 
 
-def assemble(arguments: Arguments, evaluator: Evaluator) -> Traced | Hosted:
+def assemble(
+    arguments: Arguments, evaluator: Evaluator, space: Space | None = None
+) -> Traced | Hosted:
     if evaluator.traced is None:
         return assemble_hosted(arguments, evaluator)
     # Under a transformation, this problem may be one of many.
@@ -57,4 +60,4 @@ def assemble(arguments: Arguments, evaluator: Evaluator) -> Traced | Hosted:
         if budget >= _FEWEST_BATCHES * ACCELERATOR_WIDTH:
             method = arguments.method._widened(ACCELERATOR_WIDTH)
             arguments = dataclasses.replace(arguments, method=method)
-    return assemble_traced(arguments, evaluator)
+    return assemble_traced(arguments, evaluator, space)

@@ -59,11 +59,14 @@ class Parts(NamedTuple):
     functions: Functions
 
 
-def assemble_traced(arguments: Arguments, evaluator: Evaluator) -> Traced:
+def assemble_traced(
+    arguments: Arguments, evaluator: Evaluator, space: Space | None = None
+) -> Traced:
+    """`space` is that of the arguments in the evaluator's dtype, if it is known already."""
     traced = evaluator.traced
     assert traced is not None
     with precision(evaluator.dtype):
-        parts = parse(arguments, evaluator.dtype)
+        parts = parse(arguments, evaluator.dtype, space=space)
         shapes = [function.values.shape for function in traced.functions]
         modes = [function.modes for function in traced.functions]
         driver, problem = _driver(arguments, parts, shapes, modes, on_host=False)
@@ -125,12 +128,16 @@ def assemble_hosted(
 
 
 def parse(
-    arguments: Arguments, dtype: np.dtype, may_be_told: bool = False, jax_arrays: bool = False
+    arguments: Arguments,
+    dtype: np.dtype,
+    may_be_told: bool = False,
+    jax_arrays: bool = False,
+    space: Space | None = None,
 ) -> Parts:
     a = arguments
     if a.sign and not may_be_told:
         checks.function("fun", a.fun)
-    space = parse_space(a.bounds, a.x0, a.integrality, dtype)
+    space = space or parse_space(a.bounds, a.x0, a.integrality, dtype)
     constraints = parse_constraints(a.constraints, space.layout.size, a.vectorized)
     if not a.sign and not constraints:
         raise ValueError("constraints is empty, so every point is feasible; give at least one")

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jswarm.core import checks
+from jswarm.core.space import Space
 from jswarm.evaluation.cost import is_costly
 from jswarm.evaluation.failures import CompiledCodeError, at_point
 from jswarm.evaluation.functions import Functions
@@ -120,6 +121,11 @@ class Evaluator:
             return traced, data
         function = dataclasses.replace(traced.functions[0], modes=known)
         return dataclasses.replace(traced, functions=(function,)), data
+
+    @property
+    def space(self) -> Space | None:
+        """That of the first case, if it is concrete and in the run's dtype."""
+        return self._cases[0].space if self.dtype == _DOUBLE and not self.transformed else None
 
     @property
     def is_costly(self) -> bool:

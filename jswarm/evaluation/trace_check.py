@@ -30,6 +30,7 @@ from jswarm.tracing.trace_key import TraceHandlingError, equations
 
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.finfo(np.float32)
 _PROBES, _NEIGHBOURS, _PROVOKING = 3, 16, 1024
+_MOST_REMEMBERED = 4096  # numbers, beyond which their digest costs more than the probes
 # Python would compile these anew at each call, which may cost more than the search.
 _CONTROL_FLOW = {"scan", "while", "cond", "custom_linear_solve", "shard_map", "pure_callback"}
 
@@ -64,11 +65,25 @@ class TraceCheck:
         if self._trusted and self._dtype == _DOUBLE:
             return
         points = self._points(_PROBES)
-        self._probed = [self._compiled(x) for x in points]
+        passed = self._earlier_probes(points)
+        self._probed = list(passed) or [self._compiled(x) for x in points]
+        if passed:
+            return
         if not self._trusted:
             self._refuse_random(points[0])
         for x, found in zip(points, self._probed, strict=True):
             self._compare(x, found, is_answer=False)
+        passed[:] = self._probed
+
+    def _earlier_probes(self, points: np.ndarray) -> list[np.ndarray]:
+        """The values with which these very functions and data have passed here, or room for them.
+
+        That saves a tenth of a short run. The answer is checked every time.
+        """
+        if sum(map(np.size, self._data)) > _MOST_REMEMBERED:
+            return []
+        functions = tuple(id(function.fun) for function in self._case.functions.listed)
+        return _passed((functions, self._evaluator, self._trusted, data_key([points, *self._data])))
 
     def at_answer(self, x: np.ndarray) -> None:
         if not self._probed or not np.isfinite(x).all():
@@ -211,7 +226,7 @@ class TraceCheck:
                 return
         # Sums on several threads may differ between calls too, but they trace the same.
         first_trace = _values_key(self._evaluator, self._data)
-        if not (repeated := _repetitions(first_trace)):
+        if not (repeated := _passed(first_trace)):
             if _values_key(*self._trace(self._dtype)) != first_trace:
                 raise UntraceableError(DRAWS)
             repeated.append(True)
@@ -256,8 +271,8 @@ def _values_key(evaluator: TracedEvaluator, data: Data) -> Hashable:
 
 
 @code_cache()
-def _repetitions(values_key: Hashable) -> list[bool]:
-    """Empty until a second trace has given the same. A later call need not then trace twice."""
+def _passed(check: Hashable) -> list:
+    """Empty until this check has been passed. A later call need not then make it again."""
     return []
 
 

@@ -62,6 +62,8 @@ def replace_each(arguments: Arguments, replace: Callable[[str, Each], object]) -
         return node
 
     def visit(name: str, tree: object) -> object:
+        if isinstance(tree, int | float | str | None):
+            return tree
         old, structure = jax.tree_util.tree_flatten_with_path(tree)
         new = [leaf(name + jax.tree_util.keystr(path), node) for path, node in old]
         unchanged = all(a is b for a, (_, b) in zip(new, old, strict=True))
