@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jswarm.runtime.batches import Batch
 from jswarm.structure import scoring
 from jswarm.structure.dictionary import Dictionary
 from jswarm.structure.sharing import Dictionaries
@@ -146,7 +147,7 @@ def _adjustable(found: Dictionary, number: int) -> np.ndarray:
     return np.flatnonzero(adjustable[:-1])
 
 
-def _is_first(placed: np.ndarray, number: int) -> np.ndarray:
+def _is_first(placed: np.ndarray, number: int) -> Batch:
     return ~np.delete(placed, number, axis=0).any(axis=0)
 
 

@@ -237,7 +237,7 @@ def test_a_numpy_model_gets_its_structure_when_plain_descents_do_not_settle(buil
         fit = in_host_mode(model, seed=seed)
         assert solved(fit, tones, T, SIGNALS[seed : seed + 1], TRUTHS[seed : seed + 1]).all()
         assert fit.status == Status.CONVERGED
-        assert fit.nfev == len(model.values) - UNCOUNTED < 6000
+        assert fit.nfev == len(model.values) - UNCOUNTED < 10_000
         assert fit.fun == pytest.approx(min(model.values), rel=1e-14)
     assert built
     assert all(len(found.terms.components) == len(found.terms.phases) == 2 for found in built)
@@ -259,11 +259,11 @@ def test_a_numpy_models_linear_parameters_may_have_log_ranges(built, impatient):
 
 
 def test_a_numpy_models_structure_keeps_within_the_budget(built, impatient):
-    for budget in (1000, 4500):
+    for budget in (1000, 6000):
         model = Recorded(SIGNALS[0])
         fit = in_host_mode(model, seed=0, max_evals=budget, method=jswarm.Auto(agreement=10**4))
         assert fit.nfev == len(model.values) - UNCOUNTED <= budget
-        assert len(built) == (budget > 1000)
+        assert bool(built) == (budget > 1000)
 
 
 @pytest.mark.parametrize("share", [0.5, 0.97])

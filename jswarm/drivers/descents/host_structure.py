@@ -56,9 +56,10 @@ class HostStructure:
     def curves_due(self, state: State) -> int:
         """The most that a dictionary may have, or 0 if this is not the time to build one."""
         settings, d, nfev = self._settings, self.spec.size, state.tally.nfev.item()
-        if self.built or settings.local or nfev < _PATIENCE * settings.step_cost:
+        if self.built or settings.local or state.posed.components:
             return 0
-        if state.posed.components or search.status(settings, state) != Status.RUNNING:
+        is_early = nfev < _PATIENCE * settings.step_cost and search.goes_on(settings, state)
+        if is_early or search.status(settings, state) != Status.RUNNING:
             return 0
         affordable = (state.posed.budget.item() - nfev) // settings.step_cost * 3 // 4
         room = min(affordable, _MOST_NUMBERS // ((d + 1) * self.spec.n_residuals))

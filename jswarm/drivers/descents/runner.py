@@ -69,8 +69,8 @@ class DescentRunner:
         self._descents = Descents(settings, objective, guide_for(settings, objective, 1))
         with self.precision():
             self._pool = Pool.of(settings, self.fresh_state())
-            self.structure = self.journal and HostStructure(
-                settings, self.journal, self.fresh_state()
+            self.structure = (
+                HostStructure(settings, self.journal, self.fresh_state()) if self.journal else None
             )
         self._launched = False
         self._placed: np.ndarray | None = None

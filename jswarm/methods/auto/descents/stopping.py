@@ -23,7 +23,8 @@ def status(settings: Settings, state: State) -> Batch:
         on_target, reached = total.feasible, Status.FEASIBLE_FOUND
     may_stop = (posed.agreement > 0) & (posed.agreement <= evidence.USUAL_AGREEMENT)
     # No population does better than moves of components do.
-    spent = (posed.components > 1) & (posed.agreement > 0) & (state.generation >= _MAX_GENERATIONS)
+    spent = (posed.components > 1) & (posed.agreement > 0)
+    spent &= state.generation >= _MAX_GENERATIONS * _allowances(settings, state)
     settled = evidence.is_settled(settings, state)
     stop = first_of(
         (~is_among(halt, YIELDS_TO_TARGET), halt),
@@ -50,6 +51,11 @@ def status(settings: Settings, state: State) -> Batch:
     )
 
 
+def _allowances(settings: Settings, state: State) -> Batch:
+    """A fit in host mode may have used up one before its structure was found."""
+    return 1 + settings.thrifty * (state.posed.components > 0)
+
+
 def _local_endings(settings: Settings, state: State, all_failed: Batch) -> list[tuple]:
     """One descent needs no evidence. If it is cut, the next generation goes on from its best."""
     nfev = state.tally.nfev
@@ -69,7 +75,8 @@ def gives_up(settings: Settings, state: State) -> Batch:
     left, failed = budget - nfev, state.tally.n_failed == nfev
     # Slopes are of no use on a plateau, and descents that never end cannot agree.
     useless = (state.wasted >= 16) & (state.leader.votes < 2) & (4 * state.wasted > 3 * state.tries)
-    long = (state.generation >= _MAX_GENERATIONS) | (nfev >= settings.most_evals)
+    times = _allowances(settings, state)
+    long = (state.generation >= _MAX_GENERATIONS * times) | (nfev // times >= settings.most_evals)
     long |= (budget < MAX_COUNT) & (nfev >= xp.maximum(budget // 4, 4096))
     # Populations could do nothing with a last few evaluations, and would have to be compiled.
     worth_it = (left > 100 * settings.spec.size + 400) | (state.generation >= 2 * _MAX_GENERATIONS)
