@@ -51,7 +51,7 @@ def restore(runner: DescentRunner, saved: Content, description: Description) -> 
     # Evaluations that only a journal holds would be lost to a run that keeps none.
     if state is None or (runner.journal is None and (now["journal"] or now["batch"])):
         return False
-    built = runner.journal and now["structure"]
+    built = runner.journal and now.get("structure")
     if built and not runner.restore_structure(Built(built["curves"], _entries(built["journal"]))):
         return False
     runner.restore(jax.tree.map(np.array, state))

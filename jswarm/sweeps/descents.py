@@ -24,7 +24,7 @@ from jswarm.runtime import batches, blocks, cpu, placement, turns
 from jswarm.structure.guide import guide_for
 from jswarm.structure.sharing import NeutralCache
 from jswarm.sweeps.problems import Problems
-from jswarm.sweeps.scheduler import Caps, Sweep, Waiting, run_chunks
+from jswarm.sweeps.scheduler import Caps, ProblemQueue, Sweep, run_chunks
 
 # NumPy's calls cost little beside their work from about 2,000 lanes on. An accelerator takes more.
 _SLOTS_ON_A_CPU, _SLOTS_ON_AN_ACCELERATOR = 4096, 2**15
@@ -91,7 +91,7 @@ class DescentSweep:
         size = blocks.power_of_two(min(room, _BYTES_ON_A_CPU if on_cpu else room) / each, 1, most)
         self.size = min(self._caps.chunk_size or size, math.ceil(len(waiting) / len(devices)))
         run_chunks(
-            lambda: _Chunk(self), devices[: len(waiting)], Waiting(waiting), spec.dtype, tick
+            lambda: _Chunk(self), devices[: len(waiting)], ProblemQueue(waiting), spec.dtype, tick
         )
 
     def _threads(self, problems: int) -> int:
@@ -120,7 +120,7 @@ class _Chunk:
         self._descents = Descents(self._settings, self._objective, self._guide)
         self._pool: Pool | None = None
 
-    def advance(self, waiting: Waiting) -> bool:
+    def advance(self, waiting: ProblemQueue) -> bool:
         with np.errstate(all="ignore"), turns.taking(self._turn):
             pool, held = self._pool, self._index >= 0
             busy = pool.busy if pool else held
@@ -131,7 +131,7 @@ class _Chunk:
                 self._pool = self._descents.descended(self._pool, _STEPS)
         return bool((self._index >= 0).any() or len(waiting))
 
-    def _renew(self, ready: np.ndarray, waiting: Waiting) -> None:
+    def _renew(self, ready: np.ndarray, waiting: ProblemQueue) -> None:
         """Judge the problems whose lanes have ended, take in new ones, and launch their lanes."""
         parts = []
         if self._pool and len(ready):

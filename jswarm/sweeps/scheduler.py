@@ -35,7 +35,7 @@ class Caps(NamedTuple):
     threads: int | None = None
 
 
-class Waiting:
+class ProblemQueue:
     """The problems that no chunk has taken yet."""
 
     def __init__(self, problems: np.ndarray) -> None:
@@ -51,14 +51,14 @@ class Waiting:
 
 
 class Chunk(Protocol):
-    def advance(self, waiting: Waiting) -> bool:
+    def advance(self, waiting: ProblemQueue) -> bool:
         """Fill free slots, work for a slice and write out what has ended. False at the end."""
 
 
 def run_chunks(
     new_chunk: Callable[[], Chunk],
     devices: Sequence[jax.Device],
-    waiting: Waiting,
+    waiting: ProblemQueue,
     dtype: np.dtype,
     tick: Callable[[], None],
 ) -> None:

@@ -20,7 +20,7 @@ from jswarm.runtime import cpu, placement
 from jswarm.runtime.slices import SliceSizer
 from jswarm.sweeps.chunks import program_for
 from jswarm.sweeps.coroutines import Coroutines
-from jswarm.sweeps.scheduler import Caps, Sweep, Waiting, run_chunks
+from jswarm.sweeps.scheduler import Caps, ProblemQueue, Sweep, run_chunks
 from jswarm.sweeps.slots import ENDED, NOT_REACHED, Slot
 
 _FREE = NOT_REACHED - 1
@@ -55,7 +55,7 @@ class RunSweep:
         if self.threads * self.size > 1:
             capacity.check(self.threads * self.each * self.program.bytes, self.shared)
         devices, dtype = [placement.device()] * self.threads, self.program.driver.spec.dtype
-        run_chunks(lambda: _Chunk(self), devices, Waiting(waiting), dtype, tick)
+        run_chunks(lambda: _Chunk(self), devices, ProblemQueue(waiting), dtype, tick)
 
     def smaller(self, error: Exception) -> tuple[Sweep, Caps]:
         """Fewer threads or smaller chunks, or at last smaller batches of points."""
@@ -83,7 +83,7 @@ class _Chunk:
         if program.coroutine_part:
             self._coroutines = Coroutines(program.driver, self._sweep.problems, program.brief)
 
-    def advance(self, waiting: Waiting) -> bool:
+    def advance(self, waiting: ProblemQueue) -> bool:
         filled, coroutines, wanted = self._refill(waiting), self._coroutines, self._wanted
         if coroutines:
             coroutines.begin(self._index, filled)
@@ -136,7 +136,7 @@ class _Chunk:
         # The runs too, as XLA returns their empty arrays unsplit.
         return jax.device_put(pairs, split) if split else pairs
 
-    def _refill(self, waiting: Waiting) -> np.ndarray:
+    def _refill(self, waiting: ProblemQueue) -> np.ndarray:
         """Give free slots their next problems, and return which ones got one."""
         attempt, free = self._attempt, np.flatnonzero(self._wanted == _FREE)
         count = len(free)

@@ -17,7 +17,7 @@ from jswarm.evaluation.objective import Objective
 from jswarm.methods.auto.descents import lanes, search
 from jswarm.methods.auto.descents.lanes import Lane
 from jswarm.methods.auto.descents.starts import Guide
-from jswarm.methods.auto.descents.state import Ending, Outcome, Settings, State
+from jswarm.methods.auto.descents.state import LaneEnding, Outcome, Settings, State
 from jswarm.runtime import batches
 from jswarm.runtime.batches import Batch
 from jswarm.runtime.blocks import Blocks
@@ -108,12 +108,12 @@ def so_far(pool: Pool) -> State:
 
 def _still_running(pool: Pool, running: Lane, places: Batch) -> tuple[Lane | None, Batch]:
     """Those lanes, once the outcomes of the others have been entered."""
-    ended = np.flatnonzero(running.outcome.ending != Ending.RUNNING)
+    ended = np.flatnonzero(running.outcome.ending != LaneEnding.RUNNING)
     if not len(ended):
         return running, places
     outcomes = pool.outcomes._replace(sampled=None)  # type: ignore[arg-type]
     batches.put(outcomes, places[ended], batches.take(running.outcome, ended))
-    kept = np.flatnonzero(running.outcome.ending == Ending.RUNNING)
+    kept = np.flatnonzero(running.outcome.ending == LaneEnding.RUNNING)
     return batches.take(running, kept) if len(kept) else None, places[kept]
 
 

@@ -13,7 +13,7 @@ from jswarm.drivers.driver import Earlier
 from jswarm.evaluation.lanes import Inline, LaneFunctions
 from jswarm.methods.auto.descents import lanes, search
 from jswarm.methods.auto.descents.lanes import Lane
-from jswarm.methods.auto.descents.state import Ending, Outcome, Settings, State
+from jswarm.methods.auto.descents.state import LaneEnding, Outcome, Settings, State
 from jswarm.runtime import batches
 from jswarm.tracing.program import Data
 
@@ -38,7 +38,7 @@ def descend(
             return lanes.step(settings, Lane(*lane[:-3], *changed), objective)[-3:]
 
         return lax.while_loop(
-            lambda changed: (changed[-1].ending == Ending.RUNNING).any(),
+            lambda changed: (changed[-1].ending == LaneEnding.RUNNING).any(),
             lambda changed: lax.fori_loop(0, steps, step, changed),
             lane[-3:],
         )[-1]

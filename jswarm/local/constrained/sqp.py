@@ -15,7 +15,7 @@ from jswarm.evaluation.record import Evaluation
 from jswarm.local.constrained.sqp_model import (
     Direction,
     Iterate,
-    QuadraticModel,
+    LagrangianModel,
     bfgs_update,
     epsilon,
     limits,
@@ -59,7 +59,7 @@ class SQPState(NamedTuple):
     bound_multipliers: Array  # (d,)
     started: Array  # whether the first sample is in
     iterate: Iterate
-    model: QuadraticModel
+    model: LagrangianModel
     direction: Direction
     search: ArcSearch
     radius: Array  # the longest next step, per `problem.scale`
@@ -103,7 +103,7 @@ class SQP:
             bound_multipliers=per_x,
             started=no,
             iterate=Iterate(x, zero, per_row, per_x, jacobian),
-            model=QuadraticModel(factor, no, no, zero, per_row, per_row, per_row, no, binding),
+            model=LagrangianModel(factor, no, no, zero, per_row, per_row, per_row, no, binding),
             direction=Direction(per_x, zero, no, zero, zero, per_row, per_row, jacobian),
             search=ArcSearch(zero, per_x, count, zero, no),
             radius=jnp.ones((), x.dtype),

@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
     jacobian: Array  # (m, d)
 
 
-class QuadraticModel(NamedTuple):
+class LagrangianModel(NamedTuple):
     """What one subproblem hands to the next."""
 
     factor: Array  # (d, d); factor @ factor.T is the inverse Hessian of the Lagrangian
@@ -92,7 +92,7 @@ def next_iterate(previous: Iterate, problem: LocalProblem, x: Array, sample: Eva
     return Iterate(x, sample.fun, sample.constraints, derivatives[0], derivatives[1:])
 
 
-def bfgs_update(model: QuadraticModel, step: Array, gradient_change: Array, slope: Array) -> Array:
+def bfgs_update(model: LagrangianModel, step: Array, gradient_change: Array, slope: Array) -> Array:
     """The factor after a whitened step that changed the scaled gradient of the Lagrangian.
 
     The product form (Brodlie, Gourlay and Greenstadt, 1973) stays positive definite in spite
@@ -124,12 +124,12 @@ def bfgs_update(model: QuadraticModel, step: Array, gradient_change: Array, slop
 
 def plan_step(
     iterate: Iterate,
-    model: QuadraticModel,
+    model: LagrangianModel,
     problem: LocalProblem,
     radius: Array,
     restart: Array,
     restarts: Array,
-) -> tuple[QuadraticModel, Direction, Array, Array]:
+) -> tuple[LagrangianModel, Direction, Array, Array]:
     """Solve the subproblem at an iterate, forgetting curvature and weights if `restart`.
 
     Returns the new model, a step no larger than `radius`, and the multipliers of the
@@ -212,7 +212,7 @@ def plan_step(
         margin=margin,
         corrector=solution.inverse[:m],
     )
-    model = QuadraticModel(
+    model = LagrangianModel(
         factor=factor,
         fresh=fresh,
         distorted=jnp.max(overshoot) > share * size / 100 + eps,

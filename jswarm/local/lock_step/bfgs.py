@@ -33,7 +33,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class BFGS:
+class ProjectedBFGS:
     order = 1
 
     def init(self, x: Batch, scale: Batch, goal: Goal) -> State:

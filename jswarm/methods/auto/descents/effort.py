@@ -3,7 +3,7 @@
 from jswarm.core.problem import ProblemSpec
 from jswarm.evaluation.cost import Cost
 from jswarm.local.interface import Minimizer
-from jswarm.local.lock_step.bfgs import BFGS
+from jswarm.local.lock_step.bfgs import ProjectedBFGS
 from jswarm.local.lock_step.general import General
 from jswarm.local.lock_step.interface import Stepper
 from jswarm.local.lock_step.marquardt import Marquardt
@@ -36,7 +36,7 @@ def settings_for(
     elif cost is None or cost.operations > _MOST_OPERATIONS or needs.differences:
         return None
     else:
-        stepper = BFGS() if isinstance(minimizer, bfgs.BFGS) else General(spec, minimizer)
+        stepper = ProjectedBFGS() if isinstance(minimizer, bfgs.BFGS) else General(spec, minimizer)
 
     most_evals, least = min(15_000 * max(spec.size, 2), 500_000), min(width, 1024) * (width > 1)
     fresh = max(16, least)

@@ -5,7 +5,7 @@ import numpy as np
 from jswarm.methods.auto.descents import minima, starts, tally
 from jswarm.methods.auto.descents.state import (
     CHAINS,
-    Ending,
+    LaneEnding,
     Leader,
     Minima,
     Outcome,
@@ -51,9 +51,9 @@ def judged(settings: Settings, state: State, outcomes: Outcome, lanes: Batch) ->
     xp, wanted, before = space_of(state.halt), state.wanted[lanes], state.leader
     roles, places = xp.asarray(settings.roles[lanes]), xp.asarray(settings.places[lanes])
     ending, best = outcomes.ending, outcomes.descended.best
-    arrived = wanted & (ending == Ending.ARRIVED)
+    arrived = wanted & (ending == LaneEnding.ARRIVED)
     # Descents end at once on a plateau, and there they all agree.
-    ended = (ending == Ending.CONVERGED) & outcomes.descended.usable
+    ended = (ending == LaneEnding.CONVERGED) & outcomes.descended.usable
     ended = wanted & (arrived | (ended & (outcomes.moved | (roles == Role.GIVEN)[:, None])))
     x = xp.where(arrived, before.x[:, None], best.x)
     fun = xp.where(arrived, before.fun, xp.where(ended, best.fun, np.inf))
@@ -107,7 +107,7 @@ def judged(settings: Settings, state: State, outcomes: Outcome, lanes: Batch) ->
 
     kept = before.fun - leader.fun <= slack(settings, state, leader.fun)
     slight = _is_slight(settings, state, before.fun, leader.fun)
-    abandoned = ending == Ending.ABANDONED
+    abandoned = ending == LaneEnding.ABANDONED
     leader = leader._replace(
         moves=leader.moves + (kept | slight) * lanes_of(Role.MOVE),
         probed=leader.probed | (kept & (lanes_of(Role.PROBE) > 0)),

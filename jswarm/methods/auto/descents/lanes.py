@@ -11,7 +11,7 @@ from jswarm.methods.auto.descents import minima, tally
 from jswarm.methods.auto.descents.box import LaneBox
 from jswarm.methods.auto.descents.judge import RIVAL_VARIANCES
 from jswarm.methods.auto.descents.starts import Order, Start, placing_cost
-from jswarm.methods.auto.descents.state import Ending, Outcome, Role, Settings
+from jswarm.methods.auto.descents.state import LaneEnding, Outcome, Role, Settings
 from jswarm.runtime import batches
 from jswarm.runtime.batches import Batch, may_hold, space_of
 
@@ -68,7 +68,7 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
     if settings.thrifty:
         allowance -= solved * (posed.components > 0) * placing_cost(settings, order)
     runs = start.found & (allowance >= settings.step_cost)
-    ending = xp.where(runs, Ending.RUNNING, Ending.CUT).astype(np.int32)
+    ending = xp.where(runs, LaneEnding.RUNNING, LaneEnding.CUT).astype(np.int32)
     descended = tally.empty(x, settings.spec.n_constraints)
     outcome = Outcome(None, descended, ending, 0 * ending, no, start.doubts, no, no, no)  # type: ignore[arg-type]
     may_arrive = (order.role == Role.MOVE) if settings.fits else (order.role != Role.GIVEN)
@@ -81,7 +81,7 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
 
 def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     xp, before = space_of(lane.trial), lane.outcome
-    active, x = before.ending == Ending.RUNNING, lane.box.wrapped(lane.trial)
+    active, x = before.ending == LaneEnding.RUNNING, lane.box.wrapped(lane.trial)
     if settings.fits:
         found = _gram(lane.box, x, active, lane.goal.span, objective)
     else:
@@ -114,7 +114,7 @@ def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     outcome = outcome._replace(ending=xp.where(active, ending, before.ending))
     if settings.fits:
         flat, patterned, exact = batches.replace_where(
-            active & (ending != Ending.RUNNING),
+            active & (ending != LaneEnding.RUNNING),
             tuple(sign.copy() for sign in outcome[-3:]),
             functools.partial(_signs, settings),
             *(lane.box, x, found, descended.best.fun),
@@ -175,8 +175,8 @@ def _ending(
         if may_hold(arrived):
             following = (abs(lane.box.wrapped(verdict.trial) - lane.known) / lane.reach).max(axis=0)
             arrived &= (following <= 0.3 * distance) & (fun - lane.goal.rival <= gain)
-    ending = xp.where(hopeless, np.int32(Ending.ABANDONED), np.int32(Ending.CUT) * cut)
-    return xp.where(done, Ending.CONVERGED, xp.where(arrived, Ending.ARRIVED, ending))
+    ending = xp.where(hopeless, np.int32(LaneEnding.ABANDONED), np.int32(LaneEnding.CUT) * cut)
+    return xp.where(done, LaneEnding.CONVERGED, xp.where(arrived, LaneEnding.ARRIVED, ending))
 
 
 def _signs(

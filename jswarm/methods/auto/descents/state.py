@@ -34,7 +34,7 @@ class Role(enum.IntEnum):
     MOVE = 4  # near the leader, or with one of its components put elsewhere
 
 
-class Ending(enum.IntEnum):
+class LaneEnding(enum.IntEnum):
     RUNNING = 0
     CONVERGED = 1
     ARRIVED = 2  # at the minimum that it was told of
