@@ -1,4 +1,5 @@
 """The public interface as data. Run with commit 6572641 on the path, it wrote the files beside it.
+The signatures of a later release are in a file that is named for it.
 
 Those files stand for users' programs and pickles, and must never be written again.
 """
@@ -122,16 +123,20 @@ def objects():
     }
 
 
-if __name__ == "__main__":
+def write(path, *parts):
+    with open(path, "x") as file:
+        lines = [f"{json.dumps(k)}: {json.dumps(v)}" for part in parts for k, v in part.items()]
+        file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__" and RECORD.exists():
+    write(RECORD.with_name(f"interface-{jswarm.__version__}.json"), signatures())
+elif __name__ == "__main__":
     record = {"signatures": signatures(), "info": {name: info_entries(name) for name in RUNS}}
     pickles = {}
     for name, thing in objects().items():
         if not inspect.ismodule(thing):
             pickles[name] = pickle.dumps(thing)
-    with open(RECORD, "x") as file:
-        lines = [
-            f"{json.dumps(k)}: {json.dumps(v)}" for part in record.values() for k, v in part.items()
-        ]
-        file.write("{\n" + ",\n".join(lines) + "\n}\n")
+    write(RECORD, *record.values())
     with open(PICKLES, "xb") as file:
         pickle.dump(pickles, file)

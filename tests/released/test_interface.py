@@ -35,9 +35,12 @@ def breaks(released, present):
             yield f"{name} is new and has no default"
 
 
-def test_every_name_keeps_its_signature_or_code():
+@pytest.mark.parametrize(
+    "record", sorted(interface.RECORD.parent.glob("*.json")), ids=lambda path: path.name
+)
+def test_every_name_keeps_its_signature_or_code(record):
     faults = []
-    for name, released in RELEASED.items():
+    for name, released in json.loads(record.read_text()).items():
         if name in interface.RUNS:
             continue
         if name not in PRESENT or (isinstance(released, int) and PRESENT[name] != released):

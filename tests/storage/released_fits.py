@@ -1,4 +1,5 @@
-"""The calls that wrote the checkpoints in `released/0.2.0/`, with commit dee7b26 on the path.
+"""The calls that wrote the checkpoints in `released/0.2.0/` and `released/0.3.0/`, each with that
+release on the path.
 
 Those files stand for users' files, and must never be written again.
 """
@@ -18,7 +19,7 @@ import jswarm
 from jswarm import Auto, LeastSquares
 from jswarm.sweeps.results import ResultBuffer
 
-FOLDER = Path(__file__).parent / "released" / "0.2.0"
+FOLDER = Path(__file__).parent / "released"
 BOX = [(-5.0, 5.0), (-4.0, 6.0)]
 TIMES = np.linspace(0, 2, 24)
 BOUNDS = {"height": (0.0, 5.0), "frequency": (1.0, 30.0)}
@@ -41,6 +42,10 @@ def misfit(x):
     return wave(TIMES, **x) - CURVES[5]
 
 
+def plain_misfit(x):
+    return x["height"] * np.cos(x["frequency"] * TIMES) - CURVES[5]
+
+
 CALLS = {
     "cut": lambda **options: jswarm.minimize(ripples, BOX, **options),
     "wide": lambda **options: jswarm.minimize(ripples, BOX, method=Auto(width=16), **options),
@@ -48,7 +53,12 @@ CALLS = {
     "fit": lambda **options: jswarm.curve_fit(wave, TIMES, CURVES[5], BOUNDS, **options),
     "finished-fit": lambda **options: jswarm.curve_fit(wave, TIMES, CURVES[5], BOUNDS, **options),
     "fits": lambda **options: jswarm.curve_fit(wave, TIMES, CURVES, BOUNDS, **options),
+    # It runs for so long that it finds its structure.
+    "host-fit": lambda **options: jswarm.minimize(
+        LeastSquares(plain_misfit), BOUNDS, host=True, method=Auto(agreement=24), **options
+    ),
 }
+SAVED = sorted((path.parent.name, path.name.split(".")[0]) for path in FOLDER.glob("*/*.xz"))
 # The iterations after which each single run was stopped.
 CUTS = {"cut": 20, "wide": 20, "least-squares": 1, "fit": 3}
 
@@ -58,9 +68,9 @@ def call(name, path, **changes):
         return CALLS[name](seed=0, checkpoint=path, **changes)
 
 
-def unpacked(name, folder):
+def unpacked(version, name, folder):
     path = Path(folder) / f"{name}.npz"
-    path.write_bytes(lzma.decompress((FOLDER / f"{name}.npz.xz").read_bytes()))
+    path.write_bytes(lzma.decompress((FOLDER / version / f"{name}.npz.xz").read_bytes()))
     return path
 
 
@@ -73,12 +83,14 @@ def write(name, path):
         enter(buffer, *arguments)
 
     stop = {"callback": lambda so_far: bool(so_far.nit >= CUTS[name])} if name in CUTS else {}
+    if name == "host-fit":
+        stop = {"callback": lambda so_far: bool(so_far.nfev >= 1500)}
     with (
         contextlib.suppress(KeyboardInterrupt),
         mock.patch.object(ResultBuffer, "enter", interrupting),
     ):
         call(name, path, **stop)
-    with lzma.open(FOLDER / f"{name}.npz.xz", "xb") as file:
+    with lzma.open(FOLDER / jswarm.__version__ / f"{name}.npz.xz", "xb") as file:
         file.write(path.read_bytes())
 
 

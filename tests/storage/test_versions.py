@@ -187,12 +187,12 @@ def test_a_state_from_a_later_release_is_refused_and_kept(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * ("fit" not in name)) for name in fits.CALLS],
+    ("version", "name"),
+    [pytest.param(*pair, marks=[pytest.mark.slow] * ("fit" not in pair[1])) for pair in fits.SAVED],
 )
 @pytest.mark.filterwarnings("ignore:the state in checkpoint")
-def test_a_checkpoint_of_the_second_release_resumes_to_the_optimum(tmp_path, name):
-    path = fits.unpacked(name, tmp_path)
+def test_a_checkpoint_of_a_later_release_resumes_to_the_optimum(tmp_path, version, name):
+    path = fits.unpacked(version, name, tmp_path)
     saved = jswarm.load(path)
     result = fits.call(name, path)
     assert np.all(result.status == Status.CONVERGED)
