@@ -125,7 +125,7 @@ class ComponentGuide:
                 for part in self._parts(slots, fresh & (which == component), 1):
                     lanes.x[:, part] = self._added(found, component, batches.take(lanes, part))
                     lanes.placed[component, part] = True
-        for part in self._parts(slots, ~fresh & (number < count), count):
+        for part in self._parts(slots, ~fresh & (number < count), max(count, 1)):
             move = moves.ComponentMove(number, rounds, leader.patterned, draws[2:])
             moved = moves.made(self.dictionaries, found, *batches.take((lanes, move), part))
             batches.put((lanes.x, worth, doubts), part, moved)
