@@ -73,6 +73,7 @@ def test_residuals_without_slopes_fall_to_the_general_searches():
     assert on_host(steps).fun == 0
 
 
+@pytest.mark.slow
 def test_a_budget_or_more_agreement_goes_on_after_the_usual_end():
     y = signals(1)[1][0]
     usual = on_host(misfit, args=(y,))

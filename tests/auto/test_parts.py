@@ -47,6 +47,7 @@ def test_descents_are_launched_by_one_traced_step(monkeypatch):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_on_the_host_a_batch_holds_a_whole_generation():
     solver, sizes = jswarm.Solver([(-5, 5)] * 4, max_evals=12_000, seed=0), []
     while not solver.done:

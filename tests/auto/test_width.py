@@ -25,6 +25,7 @@ def batches(fun, **options):
     return solver.result(), asked
 
 
+@pytest.mark.slow
 def test_every_batch_is_full_through_all_kinds_of_search():
     result, asked = batches(ripples, max_evals=32 * 500)
     assert {len(points) for points in asked} == {32}
