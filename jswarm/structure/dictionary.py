@@ -16,7 +16,7 @@ from jswarm.structure import terms
 from jswarm.structure.terms import Linearize, Terms
 
 PILOT = 64
-_FEWEST_CURVES, _MOST_CURVES = 256, 2**17
+FEWEST_CURVES, _MOST_CURVES = 256, 2**17
 _MOST_NUMBERS, _NUMBERS_AT_ONCE = 2**25, 2**21
 MOST_POINTS = 4096  # of the data, on which curves are compared
 _FINE = 300  # a parameter that changes its curve wholly so many times needs a scan of its own
@@ -116,7 +116,7 @@ def build(
     # Much of a box is of no use if it is far too wide.
     careless = np.isfinite(rates).sum(axis=1).min() < PILOT / 2 and not fine.any()
     count = power_of_two(
-        most if careless else min(density.in_a_cell * cells, most), _FEWEST_CURVES, _MOST_CURVES
+        most if careless else min(density.in_a_cell * cells, most), FEWEST_CURVES, _MOST_CURVES
     )
     points = _design(box, anchor, found, count, 3 if careless else _SMALL_TURN)
     for j in np.flatnonzero(fine).tolist():

@@ -57,8 +57,7 @@ class Journal(Objective):
         return self._answer(x, answer)
 
     def exact_gram(self, x: Batch, active: Batch, span: Batch) -> Slopes:
-        table = self._table(x, active, 1, True)
-        rows = stacked(table.residuals, table.residual_jacobian.swapaxes(1, 2), span.T)
+        table, rows = self._exact_rows(x, active, span)
         gram, serial = gram_of(rows)
         return Slopes(table.fun, table.constraints.T, gram=gram.transpose(1, 2, 0), serial=serial)
 
@@ -71,14 +70,17 @@ class Journal(Objective):
 
         def answer() -> Slopes:
             if self.spec.exact.residual_jacobian and share.any():
-                table = self._table(x, active, 1, True)
-                rows = stacked(table.residuals, table.residual_jacobian.swapaxes(1, 2), span.T)
+                table, rows = self._exact_rows(x, active, span)
                 return Slopes(table.fun, None, residuals=rows, stencil=(x.copy(), active, active))
             rows, (points, found, mask) = self.differenced(x, active, share, span, lower, upper)
             taken = points[:, mask], mask[mask], ~mask[mask]
             return Slopes(found.fun[mask], None, residuals=rows, stencil=taken)
 
         return self._answer(x, answer).residuals.copy()
+
+    def _exact_rows(self, x: Batch, active: Batch, span: Batch) -> tuple[Table, Batch]:
+        table = self._table(x, active, 1, True)
+        return table, stacked(table.residuals, table.residual_jacobian.swapaxes(1, 2), span.T)
 
     def _answer(self, points: Batch, find: Callable[[], Slopes]) -> Any:
         if self.heard < len(self.entries):

@@ -14,13 +14,13 @@ from jswarm.evaluation.objective import Slopes
 from jswarm.methods.auto.descents import search, tally
 from jswarm.methods.auto.descents.state import Settings, State
 from jswarm.runtime.batches import Batch
-from jswarm.structure.dictionary import PILOT, Density
+from jswarm.structure.dictionary import FEWEST_CURVES, PILOT, Density
 from jswarm.structure.guide import ComponentGuide
 from jswarm.structure.sharing import Dictionaries
 
 _PATIENCE = 200  # steps of plain descents
 _MOST_NUMBERS = 2**23  # of the Jacobians that a checkpoint keeps
-_FEWEST_CURVES, _MOST_CURVES = 256, 4096
+_MOST_CURVES = 4096
 
 
 class Built(NamedTuple):
@@ -64,11 +64,11 @@ class HostStructure:
         affordable = (state.posed.budget.item() - nfev) // settings.step_cost * 3 // 4
         room = min(affordable, _MOST_NUMBERS // ((d + 1) * self.spec.n_residuals))
         curves = min(room - (PILOT + 1 + 9 * d), _MOST_CURVES)
-        return curves if curves >= _FEWEST_CURVES else 0
+        return curves if curves >= FEWEST_CURVES else 0
 
     def guide(self, curves: int) -> tuple[ComponentGuide, State]:
         """A new one, and the state that a run would begin in with it."""
-        density = Density(1, _FEWEST_CURVES, curves)
+        density = Density(1, FEWEST_CURVES, curves)
         guide = ComponentGuide(Dictionaries(self, 1, density, None), np.arange(1))
         return guide, guide.posed(self._fresh)
 
@@ -120,6 +120,6 @@ def restructured(state: State, found: State) -> State:
         particles=moved(state.particles),
         reference=found.reference,
         baseline=found.baseline,
-        # The new starts are the first of their kind, and have their own generations.
+        # Plain descents say nothing of how often starts from the dictionary succeed.
         **dict.fromkeys(("tries", "wasted"), 0 * state.tries),
     )
