@@ -68,7 +68,8 @@ def _derivative_key(jaxpr: Jaxpr, place: int) -> Hashable:
     for jacobian in (jax.jacrev, jax.jacfwd):
         with contextlib.suppress(Exception):
             return trace_key(jax.make_jaxpr(jacobian(function, place))(*examples))
-    return object()
+    # Finite differences are taken then, and no rule is compiled.
+    return None
 
 
 @contextlib.contextmanager

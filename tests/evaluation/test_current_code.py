@@ -145,6 +145,18 @@ def test_a_custom_derivative_rule_is_read_anew(make, in_place):
         assert found.gradient[0, 0] == slope
 
 
+def test_a_rule_that_refuses_to_differentiate_leaves_the_function_compiled():
+    def refuse():
+        raise TypeError("no derivative")
+
+    rule = in_a_loop(refuse)
+    first, second = (
+        evaluator_for(Arguments(lambda x: rule(x[0]), [(-5, 5)], 1)).traced for _ in range(2)
+    )
+    assert first is not None
+    assert first == second
+
+
 def test_a_librarys_own_rules_for_a_solver_are_differentiated_once(monkeypatch):
     def fun(x):
         halve = functools.partial(jnp.multiply, 0.5)
