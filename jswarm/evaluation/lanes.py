@@ -21,6 +21,7 @@ from jswarm.runtime import blocks
 from jswarm.runtime.batches import Batch
 from jswarm.runtime.caches import code_cache
 from jswarm.tracing import rewriting
+from jswarm.tracing.columns import with_columns
 from jswarm.tracing.program import Data
 
 # The operations in a block on a CPU, where a call costs as much as 5e5. One problem has few lanes,
@@ -83,7 +84,7 @@ class LaneFunctions:
                 residuals, jacobian = jax.vmap(expand, 1)(points)
                 return residuals, jacobian.swapaxes(1, 2)
             outputs = functools.partial(function.outputs, inputs)
-            return jax.vmap(functools.partial(rewriting.with_columns, outputs), 1)(points)
+            return jax.vmap(functools.partial(with_columns, outputs), 1)(points)
 
         residuals, columns = self.over_lanes(measure, shared, rows, x, active)
         return jnp.concatenate([columns, residuals[:, None]], axis=1)
@@ -275,7 +276,7 @@ def compiled_in_blocks(
     """`function(shared, *rows)` for lanes that each take so many operations and points."""
 
     def evaluate(shared: Any, rows: tuple) -> Any:
-        tuned = rewriting.with_stored_values(function) if functions.on_cpu else function
+        tuned = rewriting.for_a_cpu(function) if functions.on_cpu else function
         return tuned(shared, *rows)
 
     return blocks.Blocks(evaluate, functions.widths(operations, points))
