@@ -31,6 +31,7 @@ _SLOTS_ON_A_CPU, _SLOTS_ON_AN_ACCELERATOR = 4096, 2**15
 _BYTES_ON_A_CPU = 2**28
 # What a lane's step costs in NumPy, as operations: in all, and for an entry of its matrix.
 _STEP_OPERATIONS, _ENTRY_OPERATIONS = 10_000, 200
+_POOL_OPERATIONS = 5e6  # what Python adds to a step, however few its problems
 _USUAL_LANES = 8  # of one problem
 _POINTS_AT_ONCE = 2**21  # of designs
 _STEPS = 4  # before ended lanes are looked for
@@ -96,7 +97,8 @@ class DescentSweep:
 
     def _threads(self, problems: int) -> int:
         """As many as compiled code can keep busy while one does the steps' own arithmetic."""
-        own = _STEP_OPERATIONS + _ENTRY_OPERATIONS * self.settings.spec.size**2
+        entries = self.settings.spec.size**2
+        own = _STEP_OPERATIONS + _ENTRY_OPERATIONS * entries + _POOL_OPERATIONS / problems
         busy = 1 + self.functions.step_operations(self.settings.fits) / own
         if cost_of(self.functions.evaluator).uneven:
             return cpu.cores()
