@@ -49,6 +49,8 @@ def plain_misfit(x):
 CALLS = {
     "cut": lambda **options: jswarm.minimize(ripples, BOX, **options),
     "wide": lambda **options: jswarm.minimize(ripples, BOX, method=Auto(width=16), **options),
+    # In host mode the population searches have it from the start.
+    "populations": lambda **options: jswarm.minimize(ripples, BOX, host=True, **options),
     "least-squares": lambda **options: jswarm.minimize(LeastSquares(misfit), BOUNDS, **options),
     "fit": lambda **options: jswarm.curve_fit(wave, TIMES, CURVES[5], BOUNDS, **options),
     "finished-fit": lambda **options: jswarm.curve_fit(wave, TIMES, CURVES[5], BOUNDS, **options),
@@ -60,7 +62,7 @@ CALLS = {
 }
 SAVED = sorted((path.parent.name, path.name.split(".")[0]) for path in FOLDER.glob("*/*.xz"))
 # The iterations after which each single run was stopped.
-CUTS = {"cut": 20, "wide": 20, "least-squares": 1, "fit": 3}
+CUTS = {"cut": 20, "wide": 20, "populations": 150, "least-squares": 1, "fit": 3}
 
 
 def call(name, path, **changes):

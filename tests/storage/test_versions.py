@@ -197,7 +197,7 @@ def test_a_checkpoint_of_a_later_release_resumes_to_the_optimum(tmp_path, versio
     result = fits.call(name, path)
     assert np.all(result.status == Status.CONVERGED)
     assert np.all(saved.nfev <= result.nfev)
-    if name in ("cut", "wide"):
+    if name in ("cut", "wide", "populations"):
         assert result.x == pytest.approx(1.7, abs=1e-6)
     else:
         truth = fits.FREQUENCIES if name == "fits" else fits.FREQUENCIES[5]

@@ -68,6 +68,7 @@ class AutoAlgorithm(Algorithm[State, Settings]):
             waiting=Waiting(nowhere, jnp.int32(Origin.NONE)),
             origins=jnp.full(lanes, Origin.NONE, jnp.int32),
             lanes=_zeros(self.stages.descents.blank, problem, nowhere),
+            earlier=jnp.full(lanes, jnp.inf, spec.dtype),
             consensus=consensus.no_consensus(nowhere._replace(x=nowhere.x * jnp.nan)),
             minima=minima.empty(nowhere.x, CAPACITY),
             support=zero,

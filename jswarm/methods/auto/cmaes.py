@@ -26,7 +26,9 @@ from jswarm.methods.auto.epsilon_ranking import Scores
 LARGEST_DENSE = 100
 _MAX_BATCHES = 32
 _LARGEST_UNROLLED = 2**15  # numbers in a generation
-_PATIENCE = 30  # generations without a better median, and more if they are small
+# Generations without a better median, and more if they are small. BBOB: a gain over 30 of
+# 0.008 ± 0.003.
+_PATIENCE = 18
 # A search seldom gains more than this many times the spread of its values. BBOB: a gain over 15
 # times of 0.005 ± 0.003, pooled from three experiments in 5 and 10 variables.
 _PROSPECT = 5
@@ -164,9 +166,14 @@ class CMAES:
         return level | hopeless | (strategy.stale > patience) | ~(strategy.deviation > eps)
 
     def _draws(self, strategy: CMAState, batch: Array) -> Array:
-        """A batch's z. Drawing it again for the update is cheaper than storing it."""
+        """A batch's z. Drawing it again for the update is cheaper than storing it.
+
+        They come in opposite pairs (Brockhoff et al., 2010), which cancel where ranks are mere
+        chance, so that steps shrink there. BBOB: a gain of 0.010 ± 0.003.
+        """
         key = random.fold(strategy.key, strategy.generation * _MAX_BATCHES + batch)
-        return draws.normal(key, (self.spec.size, self.batch), self.spec.dtype)
+        z = draws.normal(key, (self.spec.size, -(-self.batch // 2)), self.spec.dtype)
+        return jnp.stack([z, -z], axis=2).reshape(len(z), -1)[:, : self.batch]
 
     def _shaped(self, root: Array, z: Array) -> Array:
         return root @ z if self.dense else root[:, None] * z

@@ -33,6 +33,10 @@ _SHARED_SAMPLE = 16
 # A record gets a second descent if it ends where a variable's size is off its scale by this factor.
 # Careless: 836 and 868.
 _OFF_SCALE = 100
+# The tolerance of a descent that does not lead, and so only has to tell minima apart. BBOB: a gain
+# over 1e-6 of 0.009 ± 0.003 for 1e-3, and none from going on to 1e-2.
+_COARSE = 1e-4
+_STRETCH = 10  # iterations, over which a descent's pace is judged
 
 _MOST_SCALED_LOCALLY = 100
 # The minima in a centroid, and the scale of its descent as a share of the range.
@@ -78,13 +82,11 @@ class LocalDescents:
         state, eps = run.state, float(jnp.finfo(self.spec.dtype).eps)
         leads = ranking.precedes(_bests(state), state.consensus.leader)
         leads |= state.origins == Origin.POLISH
-        # A descent only has to tell minima apart, unless it leads.
-        usual = max(1e-6, eps**0.6)
-        tolerance = jnp.where(leads, eps**0.75, usual).astype(self.spec.dtype)
+        tolerance = jnp.where(leads, eps**0.75, _COARSE).astype(self.spec.dtype)
         ranked = usual_rank(problem, run, request.points, values)
         lanes = self.lanes.tell(problem, state.lanes, self.active(state), tolerance, ranked, values)
         arrived = self._arrived(problem, state, lanes)
-        return state._replace(lanes=lanes._replace(done=lanes.done | arrived))
+        return self._without_crawling(state, lanes._replace(done=lanes.done | arrived))
 
     def busy(self, state: State) -> Array:
         return state.origins != Origin.NONE
@@ -131,6 +133,7 @@ class LocalDescents:
         return state._replace(
             lanes=each_lane(count, begin, rows, origins, state.lanes, chosen),
             origins=jnp.where(chosen, origins, state.origins),
+            earlier=jnp.where(chosen, jnp.inf, state.earlier),
             waiting=waiting._replace(
                 origin=jnp.where(takes.any(), Origin.NONE.code, waiting.origin)
             ),
@@ -244,6 +247,21 @@ class LocalDescents:
         # Careless: 836 and 941.
         balances = local & (origin != Origin.POLISH)
         return self.lanes.begin(problem, point, scale, balances, origin == Origin.POLISH)
+
+    def _without_crawling(self, state: State, lanes: LaneState) -> State:
+        """With these lanes, of which a long descent ends if its pace cannot take it to the leader.
+
+        On a rough function one such descent could take a third of the budget.
+        """
+        if self.spec.n_constraints or not self.lanes.minimizer.order:
+            return state._replace(lanes=lanes)
+        steps, fun = lanes.minimizer.iterations, lanes.best.fun
+        due = (steps // _STRETCH > state.lanes.minimizer.iterations // _STRETCH) & ~lanes.done
+        prospect = (state.earlier - fun) * (self.lanes.max_iterations - steps) / _STRETCH
+        crawls = due & (steps > 20 + 2 * self.spec.size)
+        crawls &= fun - prospect > state.consensus.leader.fun
+        lanes = lanes._replace(done=lanes.done | crawls, improved=lanes.improved & ~crawls)
+        return state._replace(lanes=lanes, earlier=jnp.where(due, fun, state.earlier))
 
     def _arrived(self, problem: ProblemData, state: State, lanes: LaneState) -> Array:
         """Which lanes have reached the leader, and so need not go on."""

@@ -32,6 +32,8 @@ from jswarm.runtime import arrays
 # BBOB, d = 10, with smaller near generations: 0.833, and 0.825 if all start anywhere.
 _WIDE_STEP, _WIDE_SIZE = 0.2, 4
 _NEAR_STEP, _NEAR_SIZE = 0.09, 3
+# A near step is smaller by up to this factor. Beside 3, it gains 0.2 on BBOB's function 23.
+_NEAR_RANGE = 10
 _REFINING_SIZE = 2
 _GROWTH = 1.25  # of the generation, with each restart
 
@@ -122,7 +124,7 @@ class Exploration:
         growth = _GROWTH ** jnp.minimum(schedule.repeats + schedule.round, 16).astype(dtype)
         multiple = growth * jnp.where(near, _NEAR_SIZE, _WIDE_SIZE)
         multiple = jnp.where(refines, _REFINING_SIZE, multiple)
-        near_step = jnp.where(refines, _NEAR_STEP, _NEAR_STEP * 3 ** -shares[0, 0])
+        near_step = jnp.where(refines, _NEAR_STEP, _NEAR_STEP * _NEAR_RANGE ** -shares[0, 0])
         return self.adaptation.begin(
             random.fold(key, 0),
             mean=jnp.where(near, best.x, anywhere),

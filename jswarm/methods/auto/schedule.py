@@ -24,7 +24,8 @@ _BATCHES_IN_ROUND, _BATCHES_OF_DESCENTS = 400, 60
 # A sample takes at most this share of a small budget.
 _SAMPLES_IN_BUDGET = 6
 _LARGEST_CAP = 1_000_000
-_LEAST_SAMPLING, _MOST_SAMPLING = 500, 0.5  # in evaluations, and as a share of a round
+# In evaluations, and as a share of a round. BBOB: a gain over a half of 0.003 ± 0.002.
+_LEAST_SAMPLING, _MOST_SAMPLING = 500, 0.25
 # Descents that go nowhere this often in a row mean that slopes are of no use. BBOB, d = 10:
 # 0.833 and 0.822.
 _MAX_IDLE = 4

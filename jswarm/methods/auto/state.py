@@ -53,6 +53,7 @@ class State(NamedTuple):
     waiting: Waiting  # for the next free lane
     origins: Array  # (lanes,), NONE for a free one
     lanes: LaneState
+    earlier: Array  # (lanes,), each one's best value when its pace was last judged
     consensus: Consensus
     minima: Minima
     support: Array  # the agreement, or 0 while a descent or the probe may yet overturn it
