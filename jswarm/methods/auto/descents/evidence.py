@@ -63,7 +63,8 @@ def demand(settings: Settings, state: State) -> Demand:
     moves = xp.maximum(moves, _MOVES_A_SINGLE * singles * needs_chains(state))
     tries = xp.maximum(tries, _TRIES_FLAT * leader.flat)
     tries = xp.maximum(tries, _TRIES_SUSPECT * _has_run_off(state))
-    tries = xp.maximum(tries, _TRIES_IN_A_WIDE_BOX * _is_rugged_and_wide(state))
+    if not settings.thrifty:
+        tries = xp.maximum(tries, _TRIES_IN_A_WIDE_BOX * _is_rugged_and_wide(state))
     return Demand(
         xp.full_like(rivals, _VOTES), tries, moves * ((state.minima.hits > 0).sum(axis=0) > _RUGGED)
     )
