@@ -48,12 +48,12 @@ class Objective(abc.ABC):
     def exact_gram(self, x: Batch, active: Batch, span: Batch) -> Slopes:
         """At one point a lane, for residuals that have an exact Jacobian."""
 
-    def gram(self, x: Batch, active: Batch, span: Batch, lower: Batch, upper: Batch) -> Slopes:
-        """The same for any residuals, if need be by forward differences within the bounds."""
+    def gram(
+        self, x: Batch, active: Batch, share: Batch, span: Batch, lower: Batch, upper: Batch
+    ) -> Slopes:
+        """The same for any residuals, which if need be are `differenced`."""
         if self.spec.exact.residual_jacobian:
             return self.exact_gram(x, active, span)
-        # Gill, Murray and Wright, Practical Optimization, section 8.6.
-        share = float(np.finfo(x.dtype).eps) ** 0.5
         rows, (points, found, mask) = self.differenced(x, active, share, span, lower, upper)
         gram, serial = gram_of(rows)
         return Slopes(

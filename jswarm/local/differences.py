@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
@@ -12,6 +12,12 @@ from jswarm.local.interface import LocalProblem
 from jswarm.runtime.tracers import namespace
 
 Vector = TypeVar("Vector", Array, np.ndarray)
+
+
+def precision_of(value: Array) -> Array:
+    """That of the function which gave it. One that works in float32 leaves the last bits zero."""
+    is_single = (lax.reduce_precision(value, 11, 23) == value) & (value != 0) & jnp.isfinite(value)
+    return jnp.where(is_single, np.finfo(np.float32).eps, np.finfo(value.dtype).eps)
 
 
 def neighbours(

@@ -280,9 +280,10 @@ class Search:
         search: SearchState = run.state.search
         x, (lower, upper) = search.minimizers.trial, self._bounds(problem)
         moved = self._each(
-            lambda x, local: differences.neighbours(x, local, lower, upper, search.precision),
+            lambda x, local, eps: differences.neighbours(x, local, lower, upper, eps),
             x,
             search.goals,
+            _precision(search),
         )
         opposite = differences.opposite(x, moved, lower[None], upper[None])
         moved = jnp.where(search.mirrored, opposite, moved)
@@ -303,7 +304,9 @@ class Search:
         )
         if self._needs.objective_differences and not self._needs.residuals:
             search = _counted(search, "gradients", search.differencing & ~search.mirrored)
-        mirrored = search.central & ~search.mirrored
+        # Forward differences of a function that works in float32 are too biased.
+        coarse = (search.differencing & (_precision(search) > search.precision)).any()
+        mirrored = (search.central | coarse) & ~search.mirrored
         step = jnp.where(mirrored, _STENCIL, _UPDATE)
         return search._replace(samples=samples, mirrored=mirrored, step=step)
 
@@ -341,6 +344,11 @@ def _observed(step: Stage | Transition, observe: Observe) -> Stage | Transition:
         return observe(step.tell(problem, run, request, values), request, values)
 
     return dataclasses.replace(step, tell=tell, iterates=True)
+
+
+def _precision(search: SearchState) -> Array:
+    assert search.samples is not None
+    return jnp.maximum(search.precision, differences.precision_of(search.samples.fun))
 
 
 def _ask_product(problem: ProblemData, run: RunState) -> Request:

@@ -188,15 +188,13 @@ class StaggeredSearch:
     def _stencil(
         self, problem: ProblemData, lane: LaneState, local: LocalProblem, x: Array
     ) -> Array:
-        eps, bounds = float(jnp.finfo(x.dtype).eps), (problem.lower, problem.upper)
+        eps, bounds = differences.precision_of(lane.best.fun), (problem.lower, problem.upper)
         precision = eps if lane.central is None else jnp.where(lane.central, eps**0.9, eps)
         # A variable that is tiny where a search begins may yet need to be large.
         scale = jnp.maximum(local.scale, lane.balances * 1e-3 * typical_range(problem, x))
-        moved = differences.neighbours(
-            x, local._replace(scale=scale), *bounds, jnp.asarray(precision, x.dtype)
-        )
+        moved = differences.neighbours(x, local._replace(scale=scale), *bounds, precision)
         if isinstance(self.minimizer, BFGS):
-            steps = self.minimizer.difference_steps(lane.minimizer, local)
+            steps = self.minimizer.difference_steps(lane.minimizer, local, eps)
             return differences.triangular_stencil(x, steps, moved, local)
         mirrored = differences.opposite(x, moved, *bounds)
         return differences.stencil(x, jnp.where(lane.wants == _MIRROR, mirrored, moved))

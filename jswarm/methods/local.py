@@ -128,7 +128,9 @@ class _Descent(Algorithm[_State, Options]):
         )
         inner = jnp.int32(max(10, 3 * self.spec.size))
         limits = LocalLimits(jnp.int32(self._max_iterations), inner, eps**0.75)
-        return self.search.begin(problem, start, jnp.ones(1, bool), eps * jnp.inf, limits, noise)
+        # Forward differences that long would be biased.
+        active, central = jnp.ones(1, bool), noise > eps
+        return self.search.begin(problem, start, active, eps * jnp.inf, limits, noise, central)
 
     @property
     def _may_stall(self) -> bool:

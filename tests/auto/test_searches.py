@@ -8,6 +8,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jswarm
 from jswarm import Auto, Status
@@ -76,6 +77,15 @@ def test_a_parabola_takes_a_few_hundred_evaluations():
         assert result.x == pytest.approx(OPTIMUM, abs=1e-7)
         assert (result.status, result.info["n_minima"]) == (Status.CONVERGED, 1)
         assert result.nfev < 700
+
+
+def test_a_function_that_works_in_float32_is_solved_by_a_descent():
+    def valley(x):
+        return optimize.rosen(x.astype(np.float32))
+
+    for seed in SEEDS:
+        result = jswarm.minimize(valley, BOX, host=True, seed=seed, max_evals=2000)
+        assert result.x == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("host", [True, pytest.param(False, marks=pytest.mark.slow)])

@@ -98,3 +98,21 @@ def test_a_start_with_no_value_fails():
 def test_what_it_cannot_do_is_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         jswarm.minimize(dimples, BOX, method="local", **options)
+
+
+def test_a_function_that_works_in_float32_is_descended_to_its_minimum():
+    def valley(x):
+        return optimize.rosen(x.astype(np.float32))
+
+    result = jswarm.minimize(valley, [(-5, 5)] * 3, x0=[0.3, 0.2, 0.7], method="local", host=True)
+    assert_allclose(result.x, 1, atol=1e-3)
+
+
+def test_a_model_that_works_in_float32_is_fitted():
+    def model(t, height, rate):
+        return np.float32(height) * np.exp(-np.float32(rate) * t.astype(np.float32))
+
+    y = 2 * np.exp(-0.7 * TIMES)
+    fit = jswarm.curve_fit(model, TIMES, y, [(0, 5)] * 2, x0=[1.5, 0.5], method="local", host=True)
+    assert fit.status == Status.CONVERGED
+    assert_allclose(fit.x, [2, 0.7], rtol=1e-5)

@@ -61,8 +61,8 @@ class Journal(Objective):
         gram, serial = gram_of(rows)
         return Slopes(table.fun, table.constraints.T, gram=gram.transpose(1, 2, 0), serial=serial)
 
-    def gram(self, x: Batch, active: Batch, span: Batch, lower: Batch, upper: Batch) -> Slopes:
-        return self._answer(x, lambda: super(Journal, self).gram(x, active, span, lower, upper))
+    def gram(self, x: Batch, *rest: Batch) -> Slopes:  # type: ignore[override]
+        return self._answer(x, lambda: super(Journal, self).gram(x, *rest))
 
     def linearized(self, x: Batch, share: Batch, span: Batch, lower: Batch, upper: Batch) -> Batch:
         """What is `stacked`. No other entry has residuals, and no lane counts these evaluations."""

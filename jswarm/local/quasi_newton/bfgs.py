@@ -102,13 +102,13 @@ class BFGS(QuasiNewton[DenseModel]):
         step = jnp.where(slope.gradient @ projected < 0, projected, end.step)
         return model._replace(inverse=end.inverse, free=end.free), step
 
-    def difference_steps(self, state: QuasiNewtonState, problem: LocalProblem) -> Array:
+    def difference_steps(self, state: QuasiNewtonState, problem: LocalProblem, eps: Array) -> Array:
         """Columns that are conjugate under the model, in a lower triangle; NaN if it has none.
 
         Along them every curvature is alike, so forward differences stay accurate in a narrow
         valley (Brodlie, 1975; Coope, 1987). Each is long enough to raise f clear of its rounding.
         """
-        (hessian, inverse, free), eps = state.model, float(jnp.finfo(state.x.dtype).eps)
+        hessian, inverse, free = state.model
         curvatures = jnp.diagonal(hessian)
         root = jnp.linalg.cholesky(inverse + jnp.diag(jnp.where(free, 0, 1 / curvatures)))
         size, place = jnp.abs(state.fun) / state.curvature, jnp.abs(state.x) / problem.scale

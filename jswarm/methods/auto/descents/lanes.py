@@ -83,7 +83,7 @@ def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     xp, before = space_of(lane.trial), lane.outcome
     active, x = before.ending == LaneEnding.RUNNING, lane.box.wrapped(lane.trial)
     if settings.fits:
-        found = _gram(lane.box, x, active, lane.goal.span, objective)
+        found = _gram(settings, lane, x, active, objective)
     else:
         found = derivatives(lane.box, x, active, settings.stepper.order, objective)
     this = tally.of_each(x, found, active, lane.sign, lane.goal.limits)
@@ -125,12 +125,17 @@ def step(settings: Settings, lane: Lane, objective: Objective) -> Lane:
     return Lane(*lane[:-3], *changed)
 
 
-def _gram(box: LaneBox, x: Batch, active: Batch, span: Batch, objective: Objective) -> Slopes:
+def _gram(settings: Settings, lane: Lane, x: Batch, active: Batch, objective: Objective) -> Slopes:
     """The Gram matrix at `x`, in the search's variables."""
+    xp, box, span = space_of(x), lane.box, lane.goal.span
+    # Gill, Murray and Wright, Practical Optimization, section 8.6.
+    share, longer = (x.dtype.type(np.finfo(kind).eps ** 0.5) for kind in (x.dtype, np.float32))
+    if settings.may_stall:
+        share = xp.where(lane.goal.rival < np.inf, longer, share)
     if box.logarithms is None:
-        return objective.gram(x, active, span, box.lower, box.upper)
-    xp, (mask, low, high), x = space_of(x), box.logarithms, box.outward(x)
-    found = objective.gram(x, active, xp.where(mask, x, span), low, high)
+        return objective.gram(x, active, share, span, box.lower, box.upper)
+    (mask, low, high), x = box.logarithms, box.outward(x)
+    found = objective.gram(x, active, share, xp.where(mask, x, span), low, high)
     stretch = xp.concatenate([xp.where(mask, x, 1), xp.ones_like(x[:1])])
     return found._replace(gram=found.gram * stretch * stretch[:, None])
 

@@ -85,6 +85,12 @@ class Settings:
         return isinstance(self.stepper, Marquardt)
 
     @property
+    def may_stall(self) -> bool:
+        """Whether a lone descent is followed by one with longer differences, as it would stall on
+        a model that works in float32."""
+        return self.local and self.step_cost > 1 and self.spec.dtype == np.float64
+
+    @property
     def has_few_residuals(self) -> bool:
         """Whether they are too few to tell a poor fit from noise."""
         return self.spec.n_residuals - self.spec.size < 8

@@ -61,7 +61,7 @@ def _local_endings(settings: Settings, state: State, all_failed: Batch) -> list[
     nfev = state.tally.nfev
     lost = (all_failed & (nfev > 0)) | (state.generation >= _MAX_GENERATIONS)
     return [
-        (state.leader.fun < np.inf, Status.CONVERGED),
+        (state.minima.hits.sum(axis=0) > settings.may_stall, Status.CONVERGED),
         ((nfev > 0) & (state.posed.budget - nfev < settings.step_cost), Status.MAX_EVALS),
         (lost, Status.MAX_ITERATIONS),
     ]
