@@ -1,5 +1,6 @@
 """The space that methods search: the box in the run's dtype, its integers and starting points."""
 
+import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -24,6 +25,20 @@ class Space(NamedTuple):
 
 
 def parse_space(bounds: object, x0: object, integrality: object, dtype: np.dtype) -> Space:
+    pairs = bounds if type(bounds) is list and x0 is None and integrality is None else ()
+    if pairs and all(type(pair) is tuple and {*map(type, pair)} <= {int, float} for pair in pairs):
+        space = _of_plain_pairs(tuple(pairs), dtype)
+        return space._replace(lower=space.lower.copy(), upper=space.upper.copy())
+    return _parsed(bounds, x0, integrality, dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _of_plain_pairs(pairs: tuple, dtype: np.dtype) -> Space:
+    """Reading and checking them again would be a tenth of a short run."""
+    return _parsed(list(pairs), None, None, dtype)
+
+
+def _parsed(bounds: object, x0: object, integrality: object, dtype: np.dtype) -> Space:
     layout, lower, upper = parse_bounds(bounds, x0)
     integer = _integer_mask(layout, integrality)
     integer[[index for index, _ in layout.choices]] = True

@@ -26,6 +26,7 @@ from jswarm.drivers.loop import TracedLoop
 from jswarm.drivers.one_kernel import as_one_kernel
 from jswarm.drivers.packing import Packed, apart, packed
 from jswarm.drivers.runner import Runner, Snapshot, read_loop_status
+from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.devices import sharding
 from jswarm.evaluation.record import Evaluation
 from jswarm.runtime import cpu, placement
@@ -103,6 +104,16 @@ def _dispatched_phases(loop: TracedLoop) -> set[int]:
     return set()
 
 
+def _new_sizers(loop: TracedLoop) -> list[SliceSizer]:
+    large = loop.on_cpu and capacity.run_bytes(loop.driver.algorithm)[0] > _LARGE_RUN_BYTES
+    seconds = _LARGE_RUN_SECONDS if large else SLICE_SECONDS
+    # A phase of one step keeps an even pace, so its slices can grow at once.
+    return [SliceSizer(512 if len(flatten(p)) == 1 else 8, seconds) for p in loop.driver.phases]
+
+
+_kept_sizers = code_cache()(_new_sizers)
+
+
 class CompiledRunner(Runner):
     def __init__(
         self, loop: TracedLoop, problem: ProblemData, dynamic_args: Data, resumable: bool
@@ -156,11 +167,9 @@ class CompiledRunner(Runner):
         # A hash, so that the list of what is compiled keeps no old function alive.
         self._loop, self._loop_number = loop, hash(loop)
         self._stages, self._phases = _stage_programs(loop), _phase_programs(loop)
-        large = cpu.in_use() and capacity.run_bytes(loop.driver.algorithm)[0] > _LARGE_RUN_BYTES
-        seconds = _LARGE_RUN_SECONDS if large else SLICE_SECONDS
-        # A phase of one step keeps an even pace, so its slices can grow at once.
-        growths = [512 if len(flatten(phase)) == 1 else 8 for phase in loop.driver.phases]
-        self._sizers = [SliceSizer(growth, seconds) for growth in growths]
+        # New data can change the pace only of functions with a loop or a callback.
+        varies = cost_of(loop.evaluator).loops or loop.evaluator.calls_back
+        self._sizers = _new_sizers(loop) if varies else _kept_sizers(loop)
         # On an accelerator a copy is cheap, and memory may have run short since an earlier run.
         self._dispatched = _dispatched_phases(loop) if cpu.in_use() else set()
 

@@ -22,7 +22,7 @@ from jswarm.evaluation.cost import cost_of
 from jswarm.evaluation.functions import Functions
 from jswarm.evaluation.precision import NeedsDoublesError
 from jswarm.evaluation.traced import DRAWS, TracedEvaluator, UntraceableError, trace_functions
-from jswarm.runtime import cpu
+from jswarm.runtime import cpu, placement
 from jswarm.runtime.caches import code_cache
 from jswarm.runtime.tracers import precision
 from jswarm.tracing.program import Data, data_key
@@ -327,7 +327,7 @@ class _Pointwise:
     def __init__(self, layout: Layout, evaluator: TracedEvaluator, dynamic_args: Data) -> None:
         self._layout, self.evaluator, self._program = layout, evaluator, _point_program(evaluator)
         with precision(evaluator.dtype):
-            self._data = jax.device_put(dynamic_args)
+            self._data = placement.put(dynamic_args)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._run(x)[0], float)

@@ -4,8 +4,11 @@ import contextlib
 from collections.abc import Sequence
 
 import jax
+import numpy as np
 
 from jswarm.runtime.tracers import Tree, is_traced
+
+_MOST_PASSED, _LARGEST_PASSED = 2, 64
 
 
 def device() -> jax.Device:
@@ -34,5 +37,9 @@ def following(
 def put(arrays: Tree, sharding: jax.sharding.Sharding | None = None) -> Tree:
     """The arrays as `sharding` says, or else on the device in use, wherever they were."""
     leaves = jax.tree.leaves(arrays)
+    # A call on a CPU takes up a few small NumPy arrays sooner than they can be put there.
+    is_small = all(type(a) is np.ndarray and a.size <= _LARGEST_PASSED for a in leaves)
+    if is_small and len(leaves) <= _MOST_PASSED and not sharding and device().platform == "cpu":
+        return arrays
     committed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
     return jax.device_put(arrays, sharding or (device() if committed else None))

@@ -16,6 +16,7 @@ from jswarm.runtime.arrays import EitherArray
 from jswarm.runtime.tracers import is_traced, namespace
 
 _SWEEPABLE = ("args", "bounds", "x0", "seed", "target", "max_evals", "constraints", "method")
+_PLAIN = {bool, int, float, str, type(None)}
 
 
 def marked_args(args: tuple, in_axes: object) -> tuple:
@@ -50,8 +51,9 @@ def replace_each(arguments: Arguments, replace: Callable[[str, Each], object]) -
     """The arguments with `replace(name, each)` for every `Each`, as far as that changes them."""
 
     def fields(name: str, holder: Any, names: Iterable[str]) -> Any:
-        new = {field: visit(f"{name}{field}", getattr(holder, field)) for field in names}
-        changed = {key: value for key, value in new.items() if value is not getattr(holder, key)}
+        old = {field: getattr(holder, field) for field in names}
+        new = {key: visit(name + key, old[key]) for key in old if type(old[key]) not in _PLAIN}
+        changed = {key: value for key, value in new.items() if value is not old[key]}
         return dataclasses.replace(holder, **changed) if changed else holder
 
     def leaf(name: str, node: object) -> object:
@@ -62,8 +64,6 @@ def replace_each(arguments: Arguments, replace: Callable[[str, Each], object]) -
         return node
 
     def visit(name: str, tree: object) -> object:
-        if isinstance(tree, int | float | str | None):
-            return tree
         old, structure = jax.tree_util.tree_flatten_with_path(tree)
         new = [leaf(name + jax.tree_util.keystr(path), node) for path, node in old]
         unchanged = all(a is b for a, (_, b) in zip(new, old, strict=True))
