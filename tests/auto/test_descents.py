@@ -63,6 +63,15 @@ def test_a_small_budget_samples_no_worse_than_random_points():
     assert np.mean(found.fun < -0.9) > by_chance - 0.05
 
 
+@pytest.mark.parametrize("budget", [100, 101, 102])
+def test_a_budget_s_last_few_evaluations_compile_no_populations(budget):
+    objective = jswarm.LeastSquares(lambda x: np.append(np.sin(3 * x), 1 + 0.1 * x))
+    with counting_compilations() as compiled:
+        result = jswarm.minimize(objective, [(-5, 5)] * 2, host=True, seed=0, max_evals=budget)
+    assert (result.status, compiled) == (Status.MAX_EVALS, [])
+    assert budget - 3 < result.nfev <= budget
+
+
 def test_more_agreement_takes_more_descents():
     runs = [
         jswarm.minimize(parabola, BOX, args=(SHIFTS[0],), method=Auto(agreement=n)) for n in (3, 9)
