@@ -25,7 +25,7 @@ from jswarm.evaluation.lanes import LaneFunctions
 from jswarm.evaluation.record import Evaluation
 from jswarm.evaluation.traced import TracedEvaluator
 from jswarm.methods.auto.descents.state import Settings
-from jswarm.runtime.arrays import in_any_lane, in_tiles
+from jswarm.runtime.arrays import in_any_lane
 from jswarm.tracing.program import Data
 
 Carry = TypeVar("Carry")
@@ -152,11 +152,10 @@ class TracedLoop:
         if stage.products:
             assert directions is not None
             points = jnp.concatenate([points, directions])
-        measure = functools.partial(self._measure_batch, stage)
-        if self.on_cpu and points.size > _LARGEST_WHOLE and not (self.batch_size or self.devices):
-            width = max(_NUMBERS_IN_TILE // len(points), _NARROWEST_TILE)
-            return in_tiles(functools.partial(measure, dynamic_args), points, width)
-        return spread(measure, dynamic_args, points, self.batch_size, self.devices)
+        measure, most = functools.partial(self._measure_batch, stage), self.batch_size
+        if self.on_cpu and points.size > _LARGEST_WHOLE and not most:
+            most = max(_NUMBERS_IN_TILE // len(points), _NARROWEST_TILE)
+        return spread(measure, dynamic_args, points, most, self.devices)
 
     def _repeat(
         self, member: Cycle | Step, problem: ProblemData, dynamic_args: Data, carry: Progress

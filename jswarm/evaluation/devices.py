@@ -1,6 +1,6 @@
 """Spreading work over devices, and one large batch over time."""
 
-import math
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jswarm.evaluation.record import Evaluation
+from jswarm.runtime.arrays import in_tiles
 from jswarm.tracing.program import Data
 
 _AXIS = "jswarm"
@@ -50,25 +51,17 @@ def spread(
     devices: tuple[jax.Device, ...] | None,
 ) -> Evaluation:
     """`measure` at (d, n) points, shared among `devices` and at most `batch_size` at a time."""
-    size, n = points.shape
-    sharers = len(devices) if devices else 1
-    batches = math.ceil(n / (sharers * (batch_size or n)))
-    if batches == sharers == 1:
-        return measure(dynamic_args, points)
-    width = math.ceil(n / (sharers * batches))
-    # Equal batches need one compilation; the last point fills them.
-    padded = jnp.pad(points, ((0, 0), (0, sharers * batches * width - n)), mode="edge")
 
-    def in_turn(dynamic_args: Data, stack: Array) -> Evaluation:
-        return lax.map(lambda batch: measure(dynamic_args, batch), stack)
+    def in_turn(dynamic_args: Data, own: Array) -> Evaluation:
+        return in_tiles(functools.partial(measure, dynamic_args), own, batch_size or own.shape[1])
 
-    stack = padded.reshape(size, -1, width).swapaxes(0, 1)
-    if devices:
-        # Otherwise XLA splits the method's own arrays too, and the devices talk at every operation.
-        whole = sharding(devices, split=False)
-        stack = lax.with_sharding_constraint(stack, whole)
-        measured = over_devices(in_turn, devices)(dynamic_args, stack)
-        measured = lax.with_sharding_constraint(measured, whole)
-    else:
-        measured = in_turn(dynamic_args, stack)
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:n], measured)
+    if not devices or len(devices) == 1:
+        return in_turn(dynamic_args, points)
+    # The last point fills the devices' equal shares.
+    n = points.shape[1]
+    rows = jnp.pad(points.T, ((0, -n % len(devices)), (0, 0)), mode="edge")
+    # Otherwise XLA splits the method's own arrays too, and the devices talk at every operation.
+    whole = sharding(devices, split=False)
+    shared_out = over_devices(lambda data, own: in_turn(data, own.T), devices)
+    measured = shared_out(dynamic_args, lax.with_sharding_constraint(rows, whole))
+    return jax.tree.map(lambda leaf: leaf[:n], lax.with_sharding_constraint(measured, whole))
