@@ -19,7 +19,7 @@ HURRY = [
     "--xla_llvm_enable_noalias_metadata=false",
 ]
 if jax.__version_info__ < (0, 11):
-    HURRY.append("--xla_cpu_use_fusion_emitters=false")
+    HURRY += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 
 # Tracing makes millions of lasting objects, which the collector need not scan so often.
 gc.set_threshold(200_000, 20, 100)

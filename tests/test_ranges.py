@@ -28,7 +28,7 @@ def decades_hessian(x):
     return np.diag([2 * (1 - np.log(x[0] / 2e-4)) / x[0] ** 2, 2])
 
 
-@each_of(PLAIN | {"swarm": SWARM}, slow=("swarm", "multistart"))
+@each_of(PLAIN | {"swarm": SWARM}, slow=("auto", "multistart"))
 def test_a_log_is_searched_evenly_and_seen_in_the_users_units(method):
     fun = Logged(decades)
     options = {"method": method, "host": True, "history": "particles", "x0": [5.0, 0]}

@@ -58,6 +58,7 @@ def test_a_handler_in_a_sweep_and_through_scipy():
     assert found.x[0] == pytest.approx(math.e, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_handler_in_a_constraint():
     limit = jswarm.Constraint(guarded, upper=0.25)
     result = told_once("handler", jswarm.minimize, lambda x: x[0], LINE, constraints=limit, seed=0)

@@ -259,7 +259,7 @@ def test_a_numpy_models_linear_parameters_may_have_log_ranges(built, impatient):
 
 
 def test_a_numpy_models_structure_keeps_within_the_budget(built, impatient):
-    for budget in (1000, 6000):
+    for budget in (1000, 5000):
         model = Recorded(SIGNALS[0])
         fit = in_host_mode(model, seed=0, max_evals=budget, method=jswarm.Auto(agreement=10**4))
         assert fit.nfev == len(model.values) - UNCOUNTED <= budget
