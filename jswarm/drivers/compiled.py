@@ -188,7 +188,8 @@ class CompiledRunner(Runner):
         deadline, phase = time.monotonic() + SLICE_SECONDS, self.phase
         while True:
             evaluate = self._stages.get(self.next_step)
-            self._take_step(evaluate(self._dynamic_args, *self._query()[1:]) if evaluate else None)
+            found = evaluate(self._dynamic_args, *self._query()[1:]) if evaluate else None
+            self._arrive(self._after_step(found))
             is_long = self.now.loop_status.nfev >= STEPPED_EVALS
             if one_step or is_long or self.phase != phase or time.monotonic() > deadline:
                 return

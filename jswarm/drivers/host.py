@@ -66,14 +66,14 @@ class HostRunner(Runner):
             return
         found = self._found(self.open())
         with self.precision():
-            self._take_step(found)
+            self._arrive(self._after_step(found))
 
     def latest(self) -> RunState:
         if self.now.job is None or not self.now.job.done.any():
             return self.now.run
         # A batch in progress counts for the result, but must not move the method on.
         with self.precision():
-            run = self._after_step(self._found(self.open()))[0].run
+            run = self._after_step(self._found(self.open())).run
         stats = run.stats._replace(halt=self.now.run.stats.halt)
         return self.now.run._replace(stats=stats, history=run.history)
 

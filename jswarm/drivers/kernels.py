@@ -4,13 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.stages import Wrapped
 
 from jswarm.algorithm.request import Request
-from jswarm.algorithm.steps import RunState, Stage, Transition
+from jswarm.algorithm.steps import Stage, Transition
 from jswarm.core.problem import ProblemData
 from jswarm.drivers.driver import Driver, Earlier
 from jswarm.drivers.packing import Packed, packed
@@ -31,38 +30,33 @@ class Query(NamedTuple):
 
 
 class StepKernels:
-    """One step. `complete` also proposes the step's next request, so a repeat takes one call."""
+    """One step.
+
+    A request always comes from `propose`. Within `complete` it would save a call, but XLA could
+    round it otherwise there, and a resumed run would then take another path.
+    """
 
     def __init__(
         self, driver: Driver, step: Stage | Transition, jit: Callable[[Callable], Wrapped]
     ) -> None:
-        def query(problem: ProblemData, run: RunState) -> Query:
+        def propose(problem: Packed, run: Packed) -> Query:
             assert isinstance(step, Stage)
-            request = driver.propose(step, problem, run)
-            points, directions = driver.query(problem, request)
+            request = driver.propose(step, problem.tree, run.tree)
+            points, directions = driver.query(problem.tree, request)
             mask = jnp.asarray(request.mask)
             return Query(packed(request._replace(mask=None)), points, mask, directions)  # type: ignore[arg-type]
 
-        traced_once = jax.jit(query, inline=True)
-
-        def propose(problem: Packed, run: Packed) -> Query:
-            return traced_once(problem.tree, run.tree)
-
         def complete(
             problem: Packed, run: Packed, request: Packed | None, found: Packed | None
-        ) -> tuple[list[Array | None], Array, Query | None]:
-            following = None
+        ) -> tuple[list[Array | None], Array]:
             if isinstance(step, Stage) and request and found:
                 mask, measured = found.tree
                 asked: Request = request.tree._replace(mask=mask)
                 after = driver.absorb(step, problem.tree, run.tree, asked, measured)
-                after = run.packing.conformed(run.tree, after)
-                following = traced_once(problem.tree, after)
             else:
                 assert isinstance(step, Transition)
                 after = driver.transit(step, problem.tree, run.tree)
-            status = driver.loop_status(problem.tree, after)
-            return run.packing.changes(run.tree, after), status, following
+            return run.packing.changes(run.tree, after), driver.loop_status(problem.tree, after)
 
         self.propose, self.complete = jit(propose), jit(complete)
 

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,8 +17,6 @@ from jax.tree_util import PyTreeDef
 
 from jswarm.runtime.arrays import EitherArray
 from jswarm.runtime.tracers import namespace
-
-Tree = TypeVar("Tree")
 
 # Larger arrays stay apart, so that a step copies only those that it changes.
 _LARGEST_PACKED = 64
@@ -40,14 +38,6 @@ class Packing:
 
     def pack(self, leaves: list[EitherArray], xp: ModuleType) -> "Packed":
         return Packed([self._joined(group, leaves, xp) for group in self._groups], self)
-
-    def conformed(self, before: Tree, after: Tree) -> Tree:
-        """`after` with exactly the types of `before`, so that a trace of one serves the other."""
-        return jax.tree.map(
-            lambda old, new: old if new is old else jax.lax.convert_element_type(new, old.dtype),
-            before,
-            after,
-        )
 
     def changes(self, before: object, after: object) -> list[Any]:
         """The traced buffers of `after`, with None for those that are as in `before`."""

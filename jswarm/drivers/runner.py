@@ -189,17 +189,11 @@ class Runner(abc.ABC):
             self._proposed = proposed = held, index, query
         return proposed[2]
 
-    def _after_step(self, found: Packed | None) -> tuple[Snapshot, Query | None]:
-        """Where the next step leads, and the same step's request from there."""
+    def _after_step(self, found: Packed | None) -> Snapshot:
         held, complete = self.now.held, self.kernels.steps[self.next_step].complete
         request = None if found is None else self._query().request
-        changed, status, query = complete(self._problem, held, request, found)
-        return Snapshot(held.updated(changed), read_loop_status(status)), query
-
-    def _take_step(self, found: Packed | None) -> None:
-        snapshot, query = self._after_step(found)
-        self._proposed = query and (snapshot.held, self.next_step, query)
-        self._arrive(snapshot)
+        changed, status = complete(self._problem, held, request, found)
+        return Snapshot(held.updated(changed), read_loop_status(status))
 
     def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
         """Those of some phases, for these types. The later steps come first, being the larger."""
