@@ -190,10 +190,14 @@ class Runner(abc.ABC):
         return proposed[2]
 
     def _after_step(self, found: Packed | None) -> Snapshot:
-        held, complete = self.now.held, self.kernels.steps[self.next_step].complete
+        held, kernels = self.now.held, self.kernels.steps[self.next_step]
         request = None if found is None else self._query().request
-        changed, status = complete(self._problem, held, request, found)
-        return Snapshot(held.updated(changed), read_loop_status(status))
+        changed, status = kernels.complete(self._problem, held, request, found)
+        held = held.updated(changed)
+        if found is not None:
+            # Most stages repeat, and this call costs nothing while the last is still running.
+            self._proposed = held, self.next_step, kernels.propose(self._problem, held)
+        return Snapshot(held, read_loop_status(status))
 
     def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
         """Those of some phases, for these types. The later steps come first, being the larger."""

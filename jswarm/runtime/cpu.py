@@ -107,7 +107,7 @@ def jit_quickly(function: Callable, donate_argnums: int | None = None) -> Wrappe
 
 def jit_unoptimized(function: Callable) -> Wrapped:
     """`jax.jit` for so little arithmetic that calling it costs more: a third less to compile."""
-    return _jit(function, None, _QUICKER, "xla_backend_optimization_level")
+    return _jit(function, None, _QUICKER, "xla_backend_optimization_level", *_IN_TURN)
 
 
 def jit_for_lanes(function: Callable) -> Wrapped:
