@@ -68,8 +68,7 @@ def test_a_budget_s_last_few_evaluations_compile_no_populations(budget):
     objective = jswarm.LeastSquares(lambda x: np.append(np.sin(3 * x), 1 + 0.1 * x))
     with counting_compilations() as compiled:
         result = jswarm.minimize(objective, [(-5, 5)] * 2, host=True, seed=0, max_evals=budget)
-    assert (result.status, compiled) == (Status.MAX_EVALS, [])
-    assert budget - 3 < result.nfev <= budget
+    assert (result.status, result.nfev, compiled) == (Status.MAX_EVALS, budget, [])
 
 
 def test_more_agreement_takes_more_descents():

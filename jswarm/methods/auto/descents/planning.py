@@ -21,6 +21,9 @@ def planned(settings: Settings, state: State) -> State:
     left = state.posed.budget - state.tally.nfev
     usual = settings.sample // 2 + (20 + 4 * settings.spec.size) * settings.step_cost
     wanted &= xp.cumsum(wanted, axis=0, dtype=np.int32) <= xp.maximum(left // usual, 1)
+    # What cannot pay for a step goes to one sample.
+    sampler = (settings.roles == Role.FRESH) & (settings.places == 0)
+    wanted = xp.where(left < settings.step_cost, sampler[:, None] | settings.local, wanted)
     share = left // xp.maximum(wanted.sum(axis=0), 1)
     return state._replace(wanted=wanted, share=share.astype(np.int32))
 

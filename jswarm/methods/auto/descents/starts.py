@@ -84,6 +84,7 @@ def order_of(settings: Settings, state: State, lane: Batch, owner: Batch) -> Ord
     )
     fresh, position = role == Role.FRESH, queued + from_queue(generation, place)
     queues = fresh & (position < settings.groups) & (posed.components == 0)
+    queues &= state.share[owner] >= settings.step_cost
     queues &= from_queue(generation, place + 1) > from_queue(generation, place)
     best = xp.where(xp.isnan(best), 0, best)
     centre = xp.where((role == Role.GIVEN) | fresh, best, leader.x)

@@ -40,7 +40,7 @@ def status(settings: Settings, state: State) -> Batch:
             all_failed & (total.n_failed >= (1 if settings.fits else 2) * _MAX_FAILURES),
             Status.NO_IMPROVEMENT,
         ),
-        ((total.nfev > 0) & (posed.budget - total.nfev < settings.step_cost), Status.MAX_EVALS),
+        (total.nfev >= posed.budget, Status.MAX_EVALS),
         (spent, Status.NO_IMPROVEMENT),
     )
     complete = is_among(stop, RAN_ITS_COURSE)
@@ -58,9 +58,11 @@ def _allowances(settings: Settings, state: State) -> Batch:
 
 def _local_endings(settings: Settings, state: State, all_failed: Batch) -> list[tuple]:
     """One descent needs no evidence. If it is cut, the next generation goes on from its best."""
-    lost = (all_failed & (state.tally.nfev > 0)) | (state.generation >= _MAX_GENERATIONS)
+    nfev = state.tally.nfev
+    lost = (all_failed & (nfev > 0)) | (state.generation >= _MAX_GENERATIONS)
     return [
         (state.minima.hits.sum(axis=0) > settings.may_stall, Status.CONVERGED),
+        ((nfev > 0) & (state.posed.budget - nfev < settings.step_cost), Status.MAX_EVALS),
         (lost, Status.MAX_ITERATIONS),
     ]
 
