@@ -15,8 +15,9 @@ Vector = TypeVar("Vector", Array, np.ndarray)
 
 
 def precision_of(value: Array) -> Array:
-    """That of the function which gave it. One that works in float32 leaves the last bits zero."""
-    is_single = (lax.reduce_precision(value, 11, 23) == value) & (value != 0) & jnp.isfinite(value)
+    """That of the function which gave it: a float32 number that is not round is no accident."""
+    is_single = lax.reduce_precision(value, 11, 23) == value
+    is_single &= lax.reduce_precision(value, 11, 7) != value
     return jnp.where(is_single, np.finfo(np.float32).eps, np.finfo(value.dtype).eps)
 
 
