@@ -61,7 +61,7 @@ class Journal(Objective):
         gram, serial = gram_of(rows)
         return Slopes(table.fun, table.constraints.T, gram=gram.transpose(1, 2, 0), serial=serial)
 
-    def gram(self, x: Batch, *rest: Batch) -> Slopes:  # type: ignore[override]
+    def gram(self, x: Batch, *rest: Batch) -> Slopes:
         return self._answer(x, lambda: super(Journal, self).gram(x, *rest))
 
     def linearized(self, x: Batch, share: Batch, span: Batch, lower: Batch, upper: Batch) -> Batch:
