@@ -21,6 +21,7 @@ from jswarm.evaluation.traced import (
     UntraceableError,
     trace_functions,
 )
+from jswarm.runtime.caches import begin_call
 from jswarm.runtime.tracers import is_traced, precision, resolve_dtype
 from jswarm.tracing.derivatives import JACOBIAN
 from jswarm.tracing.indices import index_out_of_range
@@ -60,6 +61,7 @@ class Evaluator:
     def __init__(
         self, cases: Sequence[Case], wanted: EvaluatorOptions, untraceable: str | None = None
     ):
+        begin_call()
         self._cases, self._wanted = cases, wanted
         self.traced: TracedEvaluator | None = None
         self.dynamic_args: Data = []
