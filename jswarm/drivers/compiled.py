@@ -20,7 +20,7 @@ from jswarm.algorithm.steps import Cycle, RunState, Stage
 from jswarm.core.checks import MAX_COUNT
 from jswarm.core.problem import ProblemData
 from jswarm.drivers import capacity
-from jswarm.drivers.driver import flatten
+from jswarm.drivers.driver import Earlier, flatten
 from jswarm.drivers.kernels import Query, kernels_for
 from jswarm.drivers.loop import TracedLoop
 from jswarm.drivers.one_kernel import as_one_kernel
@@ -93,6 +93,7 @@ def _phase_programs(loop: TracedLoop) -> list[Wrapped]:
             return cpu.jit_quickly(function, donate_argnums=0)
         first, *others = flatten(phase)
         is_plain = isinstance(first, Stage) and first.iterates and not (others or loop.devices)
+        is_plain &= jax.__version_info__ < (0, 11)
         return cpu.jit(as_one_kernel(function) if is_plain else function, donate_argnums=0)
 
     return list(map(program, loop.driver.phases))
@@ -116,16 +117,22 @@ _kept_sizers = code_cache()(_new_sizers)
 
 class CompiledRunner(Runner):
     def __init__(
-        self, loop: TracedLoop, problem: ProblemData, dynamic_args: Data, resumable: bool
+        self,
+        loop: TracedLoop,
+        problem: ProblemData,
+        dynamic_args: Data,
+        resumable: bool,
+        earlier: Earlier | None = None,
     ) -> None:
-        loop = dataclasses.replace(loop, driver=kernels_for(loop.driver).driver)
+        kernels = kernels_for(loop.driver, lasting=False)
+        loop = dataclasses.replace(loop, driver=kernels.driver)
         self._use(loop)
         self._dynamic_args = dynamic_args
         self._everywhere = sharding(loop.devices, split=False) if loop.devices else None
         self._may_step = self._in_steps = _begins_in_steps(loop, int(problem.max_evals))
         while True:
             try:
-                super().__init__(loop.driver, problem, resumable)
+                super().__init__(kernels, problem, resumable, earlier)
                 break
             except capacity.ERRORS as error:
                 # A GPU's compiler tries out kernels on arrays of full size.

@@ -6,8 +6,8 @@ import numpy as np
 
 from jswarm.algorithm.steps import RunState, Stage
 from jswarm.core.problem import ProblemData
-from jswarm.drivers.driver import Driver
-from jswarm.drivers.kernels import Query
+from jswarm.drivers.driver import Driver, Earlier
+from jswarm.drivers.kernels import Query, kernels_for
 from jswarm.drivers.packing import Packed, packed
 from jswarm.drivers.runner import Runner
 from jswarm.evaluation.host import HostEvaluator, as_measured
@@ -24,11 +24,12 @@ class HostRunner(Runner):
         functions: HostEvaluator,
         dispatcher: Dispatcher,
         resumable: bool,
+        earlier: Earlier | None = None,
     ) -> None:
         self.functions = functions
         self._dispatcher = dispatcher
         self._opened: PendingRows | None = None  # not one that a checkpoint has restored
-        super().__init__(driver, problem, resumable)
+        super().__init__(kernels_for(driver, lasting=True), problem, resumable, earlier)
 
     def advance(self, one_step: bool) -> None:
         self._compile_phase()

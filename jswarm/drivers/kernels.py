@@ -12,6 +12,7 @@ from jswarm.algorithm.request import Request
 from jswarm.algorithm.steps import Stage, Transition
 from jswarm.core.problem import ProblemData
 from jswarm.drivers.driver import Driver, Earlier
+from jswarm.drivers.one_kernel import as_one_kernel
 from jswarm.drivers.packing import Packed, packed
 from jswarm.runtime import cpu
 from jswarm.runtime.caches import code_cache
@@ -39,12 +40,12 @@ class StepKernels:
     def __init__(
         self, driver: Driver, step: Stage | Transition, jit: Callable[[Callable], Wrapped]
     ) -> None:
-        def propose(problem: Packed, run: Packed) -> Query:
+        def propose(problem: Packed, run: Packed) -> tuple[Query]:
             assert isinstance(step, Stage)
             request = driver.propose(step, problem.tree, run.tree)
             points, directions = driver.query(problem.tree, request)
             mask = jnp.asarray(request.mask)
-            return Query(packed(request._replace(mask=None)), points, mask, directions)  # type: ignore[arg-type]
+            return (Query(packed(request._replace(mask=None)), points, mask, directions),)  # type: ignore[arg-type]
 
         def complete(
             problem: Packed, run: Packed, request: Packed | None, found: Packed | None
@@ -62,16 +63,16 @@ class StepKernels:
 
 
 class Kernels:
-    """All those of one driver. `compiled` lists the phases that are ready, by kind of runner."""
+    """All those of one driver. `compiled` lists the phases that are ready, by kind of runner.
 
-    def __init__(self, driver: Driver) -> None:
-        def begin(problem: ProblemData) -> tuple[Packed, Packed, Array]:
+    `lasting` says that the steps will carry a whole run, and not only its start.
+    """
+
+    def __init__(self, driver: Driver, lasting: bool) -> None:
+        def begin(problem: ProblemData, earlier: Earlier | None) -> tuple[Packed, Packed, Array]:
             problem, valid = driver.prepare(problem)
-            run = driver.begin(problem, valid)
+            run = driver.resume(problem, earlier) if earlier else driver.begin(problem, valid)
             return packed(problem), packed(run), driver.loop_status(problem, run)
-
-        def resume(problem: Packed, earlier: Earlier) -> Packed:
-            return packed(driver.resume(problem.tree, earlier))
 
         def loop_status(problem: Packed, run: Packed) -> Array:
             return driver.loop_status(problem.tree, run.tree)
@@ -87,16 +88,22 @@ class Kernels:
         jit: Callable[[Callable], Wrapped] = cpu.jit_unoptimized if is_small else cpu.jit_quickly
         self.driver = driver
         self.begin = jit(begin)
-        self.resume = jit(resume)
         self.loop_status = jit(loop_status)
         self.place = jit(place)
         self.report = jit(report)
         self.brief_report = jit(functools.partial(report, brief=True))
-        # The later phases are the global searches, which do more arithmetic, and for longer.
-        later: Callable[[Callable], Wrapped] = cpu.jit_in_turn if is_small else cpu.jit_quickly
-        usual = driver.usual_phases
+
+        def jit_step(phase: int, function: Callable) -> Wrapped:
+            if not is_small:
+                return jit(function)
+            # The later phases are the global searches, which do more arithmetic, and for longer.
+            suited = cpu.jit_in_turn if lasting and phase >= driver.usual_phases else jit
+            return suited(as_one_kernel(function, libraries=not cpu.can_leave_out_libraries()))
+
         self.steps = {
-            index: StepKernels(driver, step, jit if driver.phase_of_step[index] < usual else later)
+            index: StepKernels(
+                driver, step, functools.partial(jit_step, driver.phase_of_step[index])
+            )
             for index, step in enumerate(driver.steps)
             if isinstance(step, Stage | Transition)
         }

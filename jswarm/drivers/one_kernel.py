@@ -1,13 +1,15 @@
-"""Compiling a small loop as one CPU kernel on JAX 0.10, as JAX 0.12 does unasked.
+"""Compiling a small program as one CPU kernel, as JAX 0.12 does unasked for loops alone.
 
-Otherwise each operation is launched in turn, which for a small swarm costs twice its arithmetic.
+Otherwise its operations are launched one by one among threads, which costs twice their arithmetic.
 XLA may abort on what such a kernel cannot hold, so only programs that are known to fit are marked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -24,39 +26,51 @@ _OPERATIONS = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "unstack", "stack"),
     *("concatenate", "pad", "rev", "dynamic_slice", "dynamic_update_slice", "gather"),
     *("reduce", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
-    *("cumsum", "argmax", "stop_gradient"),
+    *("cumsum", "argmax", "argmin", "stop_gradient", "tile", "reduce_precision"),
+    *("shift_left", "shift_right_arithmetic", "erf_inv", "atan"),
 }
 _DTYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
-# XLA hands sums of more numbers to a library.
+# XLA hands products, and sums of more numbers, to a library.
 _MOST_NUMBERS = 4095
+_UNTRIED = (0, 13)  # the first version of JAX on which these limits have not been tested
 
 
-def as_one_kernel(function: Callable[..., tuple]) -> Callable[..., tuple]:
-    """A function to pass to `jit`, which may return one more result, of no meaning."""
+def as_one_kernel(function: Callable[..., tuple], libraries: bool = True) -> Callable[..., tuple]:
+    """A function to pass to `jit`, which may return one more result, of no meaning.
+
+    `libraries` is false for a `jit` that calls none, as with `cpu.jit_in_turn`. Then more fits.
+    """
     # Under that setting constants become arguments, which `witnessed` cannot see.
     hoists = jax.config.values.get("jax_use_simplified_jaxpr_constants")
-    if not cpu.in_use() or jax.__version_info__ >= (0, 11) or hoists:
+    if not cpu.in_use() or jax.__version_info__ >= _UNTRIED or hoists:
         return function
 
-    @jax.jit
-    def witnessed(*arguments: object) -> tuple[tuple, Array]:
-        # XLA aborts if the kernel has an argument that it does not read.
-        firsts = [leaf.ravel()[0].astype(np.float32) for leaf in jax.tree.leaves(arguments)]
-        return function(*arguments), sum(firsts[1:], firsts[0])
+    allowed = _OPERATIONS if libraries else _OPERATIONS | {"dot_general"}
 
+    def fits(array: Any) -> bool:
+        return array.dtype.name in _DTYPES and (array.size <= _MOST_NUMBERS or not libraries)
+
+    @functools.wraps(function, assigned=["__name__"])
     def marked(*arguments: object) -> tuple:
-        if not all(leaf.size and _fits(leaf) for leaf in jax.tree.leaves(arguments)):
+        leaves, structure = jax.tree.flatten(arguments)
+        if not all(map(fits, leaves)):
             return function(*arguments)
-        steps = list(equations(witnessed.trace(*arguments).jaxpr))
+
+        # XLA aborts if the kernel has an argument that it does not read.
+        @jax.jit
+        def witnessed(*filled: Array) -> tuple[tuple, Array]:
+            rest = iter(filled)
+            whole = [next(rest) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
+            firsts = [leaf.ravel()[0].astype(np.float32) for leaf in filled]
+            return function(*jax.tree.unflatten(structure, whole)), sum(firsts[1:], firsts[0])
+
+        filled = [leaf for leaf in leaves if leaf.size]
+        steps = list(equations(witnessed.trace(*filled).jaxpr))
         types = [atom.aval for step in steps for atom in (*step.invars, *step.outvars)]
-        results, witness = witnessed(*arguments)
-        if not ({step.primitive.name for step in steps} <= _OPERATIONS and all(map(_fits, types))):
+        results, witness = witnessed(*filled)
+        if not ({step.primitive.name for step in steps} <= allowed and all(map(fits, types))):
             return results
         # The mark goes on the call that made the value.
         return *results, set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
 
     return marked
-
-
-def _fits(array: Any) -> bool:
-    return array.dtype.name in _DTYPES and array.size <= _MOST_NUMBERS

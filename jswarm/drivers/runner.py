@@ -17,8 +17,8 @@ from jswarm.core.problem import ProblemData
 from jswarm.core.result import Result, concrete
 from jswarm.core.status import Status
 from jswarm.drivers.coroutine import CoroutineRunner, merged
-from jswarm.drivers.driver import Driver, Earlier, LoopStatus
-from jswarm.drivers.kernels import Query, kernels_for
+from jswarm.drivers.driver import Earlier, LoopStatus
+from jswarm.drivers.kernels import Kernels, Query
 from jswarm.drivers.packing import Packed, packed
 from jswarm.evaluation.record import Evaluation
 from jswarm.runtime.compiling import compile_all, types_of
@@ -45,6 +45,8 @@ def read_loop_status(array: jax.Array) -> LoopStatus:
 class Runner(abc.ABC):
     """What the compiled and host runners share: above all, steps taken one by one from Python.
 
+    It begins afresh, or from what the descents have found `earlier`.
+
     Attributes:
         now: Where the run is.
         before_stop: The last position that no stop had touched, once one has. A run goes on from
@@ -53,17 +55,20 @@ class Runner(abc.ABC):
         monitor: The method's Python, if it has any and the run is not part of a sweep.
     """
 
-    def __init__(self, driver: Driver, problem: ProblemData, resumable: bool) -> None:
-        self.kernels = kernels_for(driver)
-        self.driver = self.kernels.driver
+    def __init__(
+        self, kernels: Kernels, problem: ProblemData, resumable: bool, earlier: Earlier | None
+    ) -> None:
+        self.kernels = kernels
+        self.driver = driver = kernels.driver
         self._resumable = resumable
         self.before_stop: Snapshot | None = None
         # The request that belongs to a state and a step, if it has been worked out.
         self._proposed: tuple[Packed, int, Query] | None = None
         with self.precision():
-            usual = range(self.driver.usual_phases)
-            self._compile(usual, lambda: self._first_programs(problem, usual))
-            self._problem, run, loop_status = self.kernels.begin(problem)
+            # What the descents have not settled will need every search.
+            needed = range(len(driver.phases) if earlier else driver.usual_phases)
+            self._compile(needed, lambda: self._first_programs(problem, earlier, needed))
+            self._problem, run, loop_status = self.kernels.begin(problem, earlier)
             if driver.coroutine_algorithm:
                 # Only some of a coroutine's endings need this, and none may compile it later.
                 loop_status = self.kernels.loop_status(self._problem, run)
@@ -139,10 +144,6 @@ class Runner(abc.ABC):
             status = self.kernels.loop_status(self._problem, held)
         return Snapshot(held, read_loop_status(status), job)
 
-    def resume_from(self, earlier: Earlier) -> None:
-        with self.precision():
-            self.now = self.position(self.kernels.resume(self._problem, earlier).tree)
-
     def place(self, particles: np.ndarray) -> None:
         with self.precision():
             changed = self.kernels.place(self._problem, self.now.held, particles)
@@ -185,18 +186,18 @@ class Runner(abc.ABC):
         held, index, proposed = self.now.held, self.next_step, self._proposed
         if proposed is None or proposed[0] is not held or proposed[1] != index:
             with self.precision():
-                query = self.kernels.steps[index].propose(self._problem, held)
+                query = self.kernels.steps[index].propose(self._problem, held)[0]
             self._proposed = proposed = held, index, query
         return proposed[2]
 
     def _after_step(self, found: Packed | None) -> Snapshot:
         held, kernels = self.now.held, self.kernels.steps[self.next_step]
         request = None if found is None else self._query().request
-        changed, status = kernels.complete(self._problem, held, request, found)
+        changed, status, *_ = kernels.complete(self._problem, held, request, found)
         held = held.updated(changed)
         if found is not None:
             # Most stages repeat, and this call costs nothing while the last is still running.
-            self._proposed = held, self.next_step, kernels.propose(self._problem, held)
+            self._proposed = held, self.next_step, kernels.propose(self._problem, held)[0]
         return Snapshot(held, read_loop_status(status))
 
     def _programs(self, problem: Packed, run: Packed, phases: range) -> Iterator[Lowered]:
@@ -208,7 +209,7 @@ class Runner(abc.ABC):
             if isinstance(stage, Stage):
                 proposing = kernels.propose.lower(problem, run)
                 yield proposing
-                query = types_of(proposing)
+                query = types_of(proposing)[0]
                 request, (found, evaluating) = query.request, self._found_types(stage, query)
                 yield from [evaluating] if evaluating else []
             yield kernels.complete.lower(problem, run, request, found)
@@ -226,8 +227,10 @@ class Runner(abc.ABC):
             with self.precision():
                 self._compile(phases, lambda: self._programs(self._problem, self.now.held, phases))
 
-    def _first_programs(self, problem: ProblemData, phases: range) -> Iterator[Lowered]:
-        beginning = self.kernels.begin.lower(problem)
+    def _first_programs(
+        self, problem: ProblemData, earlier: Earlier | None, phases: range
+    ) -> Iterator[Lowered]:
+        beginning = self.kernels.begin.lower(problem, earlier)
         yield beginning
         problem_types, run_types, _ = types_of(beginning)
         yield from self._programs(problem_types, run_types, phases)

@@ -29,6 +29,7 @@ from jswarm.tracing.program import Data
 _BLOCK_OPERATIONS, _LONE_BLOCK_OPERATIONS, _JACOBIAN_WEIGHT = 2e6, 3e5, 2
 _MOST_LANES, _MOST_LONE_LANES, _MOST_POINTS = 512, 32, 2**17
 _GRADIENT_COST = 3
+_MOST_WITH_SHORT_SUMS = 1e5  # operations of a function
 # An accelerator has no cache to fit, and narrows its blocks by this factor as a sweep ends.
 _ACCELERATOR_OPERATIONS, _ACCELERATOR_LANES, _NARROWING = 2e10, 2**16, 4
 
@@ -279,7 +280,8 @@ def compiled_in_blocks(
         tuned = rewriting.for_a_cpu(function) if functions.on_cpu else function
         return tuned(shared, *rows)
 
-    return blocks.Blocks(evaluate, functions.widths(operations, points))
+    is_short = cost_of(functions.evaluator).operations <= _MOST_WITH_SHORT_SUMS
+    return blocks.Blocks(evaluate, functions.widths(operations, points), short_sums=is_short)
 
 
 @code_cache()

@@ -31,6 +31,7 @@ from jswarm.tracing.trace_key import TraceHandlingError, equations
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.finfo(np.float32)
 _PROBES, _NEIGHBOURS, _PROVOKING = 3, 16, 1024
 _MOST_REMEMBERED = 4096  # numbers, beyond which their digest costs more than the probes
+_MOST_UNOPTIMIZED = 1e5  # operations, of which the few calls here take less than optimizing would
 # Python would compile these anew at each call, which may cost more than the search.
 _CONTROL_FLOW = {"scan", "while", "cond", "custom_linear_solve", "shard_map", "pure_callback"}
 
@@ -330,43 +331,43 @@ class _Pointwise:
             self._data = placement.put(dynamic_args)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._run(x)[0], float)
+        return self._run(x)[0]
 
     def slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each function: whether it is finite, and along which variables its slope is NaN."""
-        _, finite, nan = self._run(x)
-        return np.asarray(finite), np.asarray(nan)
+        ends = np.cumsum([1 if f.is_objective else f.rows for f in self.evaluator.functions])[:-1]
+        values, slopes = (np.split(part, ends) for part in self._run(x))
+        finite = [np.isfinite(part).all() for part in values]
+        return np.array(finite), np.array([np.isnan(part).any(axis=0) for part in slopes])
 
-    def _run(self, x: np.ndarray) -> tuple[Array, Array, Array]:
+    def _run(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and a row of slopes for each."""
         try:
             with precision(self.evaluator.dtype):
-                found = self._program(self._data, x.astype(self.evaluator.dtype))
-                return jax.block_until_ready(found)
+                found = self._program(self._data, x.astype(self.evaluator.dtype)[:, None])
+                fun, constraints, gradient, jacobian = jax.tree.map(np.asarray, found)
         except (RuntimeError, ValueError) as error:
             if short := failures.at_point(error, self._layout.unflatten(x)):
                 raise short from None
             raise
+        values = np.concatenate([fun, constraints[0]], dtype=float)
+        slopes = np.zeros((len(values), len(x)))
+        slopes[:1] = 0 if gradient is None else gradient
+        slopes[1:] = 0 if jacobian is None else jacobian[0]
+        first = 0 if self.evaluator.objective else 1
+        return values[first:], slopes[first:]
 
 
 @code_cache()
 def _point_program(evaluator: TracedEvaluator) -> Callable:
-    def at_point(dynamic_args: Data, x: Array) -> tuple[Array, Array, Array]:
-        objective = evaluator.objective
-        fits = bool(objective and objective.modes.residuals)
-        found = evaluator.evaluate(dynamic_args, x[:, None], 1, residuals=fits).rows(0)
-        gradient = jnp.zeros_like(x) if found.gradient is None else found.gradient
-        jacobian = found.jacobian
-        if jacobian is None:
-            jacobian = jnp.zeros((len(found.constraints), len(x)), x.dtype)
-        first = 0 if objective else 1
-        values = jnp.concatenate([found.fun[None], found.constraints])[first:]
-        slopes = jnp.concatenate([gradient[None], jacobian])[first:]
-        ends = np.cumsum([1 if f.is_objective else f.rows for f in evaluator.functions])[:-1]
-        finite = [jnp.isfinite(part).all() for part in jnp.split(values, ends)]
-        nan = [jnp.isnan(part).any(axis=0) for part in jnp.split(slopes, ends)]
-        return values, jnp.stack(finite), jnp.stack(nan)
+    def at_point(dynamic_args: Data, x: Array) -> tuple:
+        fits = bool(evaluator.objective and evaluator.objective.modes.residuals)
+        found = evaluator.evaluate(dynamic_args, x, 1, residuals=fits)
+        return found.fun, found.constraints, found.gradient, found.jacobian
 
-    return cpu.jit_quickly(at_point)
+    cost = cost_of(evaluator)
+    is_cheap = cost.operations < _MOST_UNOPTIMIZED and not (cost.loops or evaluator.calls_back)
+    return (cpu.jit_unoptimized if is_cheap else cpu.jit_quickly)(at_point)
 
 
 @code_cache()

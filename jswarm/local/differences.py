@@ -9,9 +9,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jswarm.local.interface import LocalProblem
+from jswarm.runtime import batches
 from jswarm.runtime.tracers import namespace
 
 Vector = TypeVar("Vector", Array, np.ndarray)
+
+# A call of LAPACK costs more than so small a system, and keeps a step from being one kernel.
+_LARGEST_WITHOUT_LAPACK = 32
 
 
 def precision_of(value: Array) -> Array:
@@ -88,5 +92,9 @@ def triangular_slopes(steps: Array, rises: Array) -> Array:
     own = jnp.diagonal(steps)
     usable = (own != 0) & jnp.isfinite(rises)
     system = jnp.where(usable[None], steps, jnp.eye(len(own), dtype=own.dtype))
-    gradient = solve_triangular(system, jnp.where(usable, rises, 0), trans="T", lower=True)
+    known = jnp.where(usable, rises, 0)
+    if len(own) <= _LARGEST_WITHOUT_LAPACK:
+        gradient = batches.solve(system.T, known)
+    else:
+        gradient = solve_triangular(system, known, trans="T", lower=True)
     return jnp.where(usable | (own == 0), gradient, rises * own)

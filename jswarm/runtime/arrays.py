@@ -103,3 +103,8 @@ def first(mask: Array | np.ndarray, limit: Array) -> Array:
         lambda: mask,
         lambda: mask & (jnp.cumsum(mask, dtype=jnp.int32) <= limit),
     )
+
+
+def computed_once(new: Tree, old: object) -> Tree:
+    """`new`, with a barrier at each leaf that is not `old`'s, which XLA repeats at each use."""
+    return jax.tree.map(lambda a, b: a if a is b else lax.optimization_barrier(a), new, old)

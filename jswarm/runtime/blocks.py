@@ -26,10 +26,14 @@ class Blocks:
     Args:
         widths: In ascending order. Each is compiled when first needed. Rows fill the widest, and
             the rest take the narrowest that holds them, so their number compiles nothing.
+        short_sums: Whether all are too short to gain speed or accuracy from a library.
     """
 
-    def __init__(self, function: Callable, widths: Sequence[int], axis: int = 0) -> None:
+    def __init__(
+        self, function: Callable, widths: Sequence[int], axis: int = 0, short_sums: bool = False
+    ) -> None:
         self._function, self.widths, self._axis = function, widths, axis
+        self._short_sums = short_sums
         self._programs: dict[Hashable, Future[Callable]] = {}
         self._lock = threading.Lock()
 
@@ -70,7 +74,8 @@ class Blocks:
             if key not in self._programs or _has_failed(self._programs[key]):
                 make_room_for_code()
                 cpu.keep_freed_pages()
-                lowered = cpu.jit_for_lanes(self._function).lower(shared, abstract(block))
+                jitted = cpu.jit_for_lanes(self._function, self._short_sums)
+                lowered = jitted.lower(shared, abstract(block))
                 self._programs[key] = in_background(
                     lambda: cpu.safe_in_threads(lowered.compile(), lowered)
                 )

@@ -19,31 +19,32 @@ _OWN_KERNEL = (
     *("cholesky", "lu", "qr", "geqrf", "eig", "svd", "schur", "solve", "tridiagonal"),
 )
 
+Options = dict[str, int | str]
+
+_WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 # XLA's older code generator, which compiles in half the time, is gone after JAX 0.10.
-_QUICKER = (
-    "xla_cpu_use_fusion_emitters"
+_QUICKER: Options = (
+    {"xla_cpu_use_fusion_emitters": False}
     if jax.__version_info__ < (0, 11)
-    else "xla_llvm_disable_expensive_passes"
+    else {"xla_llvm_disable_expensive_passes": True}
 )
+_UNOPTIMIZED: Options = {"xla_backend_optimization_level": 0}
 # XLA then puts the readers of an array before its writer, where it would otherwise copy the array.
-_FEWER_COPIES = "xla_cpu_copy_insertion_use_region_analysis"
+_FEWER_COPIES: Options = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # These keep a program's kernels in a chain, where they would otherwise hop between threads. The
 # last pass would remove the barriers that keep a value from being computed at every use.
-_IN_TURN: dict[str, int | str] = {
+_IN_TURN: Options = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": (
         "tree_reduction_rewriter,cpu-parallel-task-assigner,cse_barrier_expander"
     ),
 }
+# XLA hands products and sums to a library. Short sums take two to four times as long there.
+_OWN_SUMS: Options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+_NO_LIBRARY: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # A test fails if XLA no longer knows one of these.
-OPTIONS: dict[str, int | str] = {
-    "xla_cpu_prefer_vector_width": 512,
-    _FEWER_COPIES: True,
-    "xla_backend_optimization_level": 0,
-    _QUICKER: _QUICKER != "xla_cpu_use_fusion_emitters",
-    **_IN_TURN,
-}
+OPTIONS = _WIDE, _QUICKER, _UNOPTIMIZED, _FEWER_COPIES, _IN_TURN, _OWN_SUMS, _NO_LIBRARY
 
 _in_lapack = threading.Lock()
 
@@ -97,7 +98,7 @@ def safe_in_threads(program: Callable, lowered: Lowered) -> Callable:
 
 def jit(function: Callable, donate_argnums: int | None = None) -> Wrapped:
     """`jax.jit` for a loop, which on a CPU gains from wide vectors."""
-    return _jit(function, donate_argnums, "xla_cpu_prefer_vector_width", _FEWER_COPIES)
+    return _jit(function, donate_argnums, _WIDE | _FEWER_COPIES)
 
 
 def jit_quickly(function: Callable, donate_argnums: int | None = None) -> Wrapped:
@@ -107,21 +108,26 @@ def jit_quickly(function: Callable, donate_argnums: int | None = None) -> Wrappe
 
 def jit_unoptimized(function: Callable) -> Wrapped:
     """`jax.jit` for so little arithmetic that calling it costs more: a third less to compile."""
-    return _jit(function, None, _QUICKER, "xla_backend_optimization_level", *_IN_TURN)
+    return _jit(function, None, _QUICKER | _UNOPTIMIZED | _IN_TURN | _NO_LIBRARY)
 
 
-def jit_for_lanes(function: Callable) -> Wrapped:
+def jit_for_lanes(function: Callable, short_sums: bool) -> Wrapped:
     """`jax.jit` for a block of points or descents, which is soon compiled and runs on one core."""
-    return _jit(function, None, "xla_cpu_prefer_vector_width", _QUICKER, *_IN_TURN)
+    return _jit(function, None, _WIDE | _QUICKER | _IN_TURN | (_OWN_SUMS if short_sums else {}))
 
 
 def jit_in_turn(function: Callable) -> Wrapped:
     """`jax.jit` for too little arithmetic to share among threads: a quarter less for each call."""
-    return _jit(function, None, _QUICKER, *_IN_TURN)
+    return _jit(function, None, _QUICKER | _IN_TURN | _NO_LIBRARY)
 
 
-def _jit(function: Callable, donate_argnums: int | None, *names: str) -> Wrapped:
-    options = {name: OPTIONS[name] for name in names if in_use() and _is_known(name, OPTIONS[name])}
+def can_leave_out_libraries() -> bool:
+    """Whether `jit_unoptimized` and `jit_in_turn` do."""
+    return all(_is_known(*pair) for pair in _NO_LIBRARY.items())
+
+
+def _jit(function: Callable, donate_argnums: int | None, wanted: Options) -> Wrapped:
+    options = dict(pair for pair in wanted.items() if in_use() and _is_known(*pair))
     return jax.jit(function, donate_argnums=donate_argnums, compiler_options=options or None)
 
 

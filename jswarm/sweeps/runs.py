@@ -90,8 +90,7 @@ def _one_by_one(sweep: Sweep, tick: Callable[[], None]) -> None:
     """As `minimize` would go on, whose small programs compile far sooner than a chunk's."""
     for index, earlier in sorted(sweep.left.items()):
         problem, dynamic_args = jax.device_get(sweep.problems.one(index))
-        runner = CompiledRunner(sweep.loop, problem, dynamic_args, resumable=False)
-        runner.resume_from(earlier)
+        runner = CompiledRunner(sweep.loop, problem, dynamic_args, resumable=False, earlier=earlier)
         while not runner.finished:
             runner.advance(one_step=False)
             tick()

@@ -15,7 +15,8 @@ from jswarm.tracing.flat import Flat, Value, flattened
 
 # A value that is used twice is stored if computing it again takes more operations than this.
 _DEAREST_REPEATED, _WAVE_OPERATIONS = 6, 20
-_SMALLEST_STORED = 64
+# Below these sizes, a barrier and our own sines cost more to compile than they can save.
+_SMALLEST_STORED, _FEWEST_SINES = 256, 64
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "convert_element_type"}
 
 
@@ -44,6 +45,8 @@ def _with_barriers(flat: Flat, before_sums: bool) -> list[Array]:
     leading axis.
     """
     uses = collections.Counter(value for step in flat.steps for value in set(step.inputs))
+    # Broadcasting is a use for each copy.
+    uses.update(v for s in flat.steps for v in s.inputs if s.outputs and v.size < s.outputs[0].size)
     if before_sums:
         uses.update(step.inputs[0] for step in flat.steps if step.name == "reduce_sum")
     cost: dict[Value, int] = collections.defaultdict(int)
@@ -51,7 +54,7 @@ def _with_barriers(flat: Flat, before_sums: bool) -> list[Array]:
     for step in flat.steps:
         name, inputs, outputs = step.name, step.inputs, step.outputs
         is_wave = name in ("sin", "cos")
-        if is_wave and _is_large(outputs[0]) and outputs[0].type.dtype == np.float64:
+        if is_wave and outputs[0].size >= _FEWEST_SINES and outputs[0].type.dtype == np.float64:
             if inputs[0] not in both:
                 both[inputs[0]] = sines.sine_and_cosine(inputs[0].array)
             arrays = [both[inputs[0]][name == "cos"]]

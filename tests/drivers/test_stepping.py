@@ -109,6 +109,6 @@ def test_a_second_process_compiles_nothing_of_the_method(tmp_path):
     assert second == 0
 
 
-@pytest.mark.parametrize("name", cpu.OPTIONS)
-def test_no_tuning_has_lapsed(name):
-    assert cpu._is_known(name, cpu.OPTIONS[name])
+@pytest.mark.parametrize(("name", "value"), [pair for some in cpu.OPTIONS for pair in some.items()])
+def test_no_tuning_has_lapsed(name, value):
+    assert cpu._is_known(name, value)

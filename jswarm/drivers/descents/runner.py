@@ -19,7 +19,7 @@ from jswarm.drivers.descents import handing_on, pool
 from jswarm.drivers.descents.host import Journal, PendingError
 from jswarm.drivers.descents.host_structure import Built, HostStructure, restructured
 from jswarm.drivers.descents.pool import Descents, Pool
-from jswarm.drivers.driver import Driver
+from jswarm.drivers.driver import Driver, Earlier
 from jswarm.drivers.host import HostRunner
 from jswarm.drivers.loop import TracedLoop
 from jswarm.drivers.runner import Runner
@@ -58,7 +58,7 @@ class DescentRunner:
         driver: Driver,
         problem: ProblemData,
         objective: Compiled | Journal,
-        follow: Callable[[], Runner],
+        follow: Callable[[Earlier | None], Runner],
         dispatcher: Dispatcher | None = None,
     ) -> None:
         self.driver, self.problem, self._settings = driver, problem, settings
@@ -195,13 +195,12 @@ class DescentRunner:
         if search.status(self._settings, self.state) != Status.RUNNING:
             self.ended = True
             return
-        following = self._follow()
-        following.resume_from(handing_on.only_row(handing_on.earlier(self._settings, self.state)))
-        self.following = following
+        earlier = handing_on.only_row(handing_on.earlier(self._settings, self.state))
+        self.following = self._follow(earlier)
 
     def skip(self) -> Runner:
         """Leave the whole run to the population searches, for a checkpoint that holds theirs."""
-        self.following = self._follow()
+        self.following = self._follow(None)
         return self.following
 
     def place(self, particles: np.ndarray) -> None:

@@ -13,6 +13,7 @@ from jswarm.methods.auto.descents import probe
 from jswarm.methods.auto.exploration import Exploration
 from jswarm.methods.auto.sampling import Sampling
 from jswarm.methods.auto.state import State, either
+from jswarm.runtime.arrays import computed_once
 
 _STEP_OF = {
     SearchKind.SAMPLE: Step.SAMPLE,
@@ -37,7 +38,9 @@ class Control:
         polishes = jnp.zeros(descents.lanes.count, bool)
         if concludes:
             concluded, polishes = descents.conclude(problem, stats, state)
-            state = either(descents.finished(state).any(), concluded, state)
+            concluded = either(descents.finished(state).any(), concluded, state)
+            # This halves the time to compile the transition.
+            state, polishes = computed_once((concluded, polishes), (state, None))
         state = descents.launch(problem, stats, state, polishes)
         # Where searches take turns, the next is chosen in the light of the last one's descent.
         waits = descents.busy(state).any() & (not shared)
