@@ -272,16 +272,28 @@ def _in_turn(measure: Callable, points: Array, mask: Array) -> Any:
 
 
 def compiled_in_blocks(
-    functions: LaneFunctions, function: Callable, operations: float, points: int = 1
+    functions: LaneFunctions,
+    function: Callable,
+    operations: float,
+    points: int = 1,
+    brief: bool = False,
 ) -> blocks.Blocks:
-    """`function(shared, *rows)` for lanes that each take so many operations and points."""
+    """`function(shared, *rows)` for lanes that each take so many operations and points.
+
+    `brief` says that its results are about as small as its rows.
+    """
 
     def evaluate(shared: Any, rows: tuple) -> Any:
         tuned = rewriting.for_a_cpu(function) if functions.on_cpu else function
         return tuned(shared, *rows)
 
     is_short = cost_of(functions.evaluator).operations <= _MOST_WITH_SHORT_SUMS
-    return blocks.Blocks(evaluate, functions.widths(operations, points), short_sums=is_short)
+    return blocks.Blocks(
+        evaluate,
+        functions.widths(operations, points),
+        short_sums=is_short,
+        looped=brief and functions.on_cpu and not functions.alone,
+    )
 
 
 @code_cache()
@@ -289,7 +301,7 @@ def _values_program(functions: LaneFunctions, n: int, residuals: bool) -> blocks
     operations = cost_of(functions.evaluator).operations
     function = functools.partial(functions.values, residuals)
     if functions.swept:
-        return compiled_in_blocks(functions, function, n * operations, n)
+        return compiled_in_blocks(functions, function, n * operations, n, brief=not residuals)
     program = compiled_in_blocks(functions, function, operations)
     if functions.on_cpu and not functions.batch_size:
         program.widths = [
@@ -312,7 +324,9 @@ def _design_program(functions: LaneFunctions, n: int, residuals: bool) -> blocks
 @code_cache()
 def _derivatives_program(functions: LaneFunctions, order: int) -> blocks.Blocks:
     function = functools.partial(functions.derivatives, order)
-    return compiled_in_blocks(functions, function, functions.step_operations(gram=False))
+    return compiled_in_blocks(
+        functions, function, functions.step_operations(gram=False), brief=True
+    )
 
 
 @code_cache()

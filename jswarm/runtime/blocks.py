@@ -1,5 +1,6 @@
 """A compiled function of any number of rows, which runs on blocks of a few fixed widths."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -7,12 +8,17 @@ from concurrent.futures import Future
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jswarm.runtime import cpu, placement, turns
 from jswarm.runtime.caches import make_room_for_code
 from jswarm.runtime.compiling import in_background
 from jswarm.runtime.tracers import abstract, x64_is_on
+
+# A call costs as much as a block's work, but its spare rows have to be copied.
+_MOST_IN_A_CALL, _BYTES_IN_A_CALL = 16, 2**18
 
 
 def power_of_two(wanted: float, least: int, most: int) -> int:
@@ -27,13 +33,19 @@ class Blocks:
         widths: In ascending order. Each is compiled when first needed. Rows fill the widest, and
             the rest take the narrowest that holds them, so their number compiles nothing.
         short_sums: Whether all are too short to gain speed or accuracy from a library.
+        looped: Whether one call may take several blocks in turn, of one width and along axis 0.
     """
 
     def __init__(
-        self, function: Callable, widths: Sequence[int], axis: int = 0, short_sums: bool = False
+        self,
+        function: Callable,
+        widths: Sequence[int],
+        axis: int = 0,
+        short_sums: bool = False,
+        looped: bool = False,
     ) -> None:
         self._function, self.widths, self._axis = function, widths, axis
-        self._short_sums = short_sums
+        self._short_sums, self._looped = short_sums, looped
         self._programs: dict[Hashable, Future[Callable]] = {}
         self._lock = threading.Lock()
 
@@ -43,15 +55,15 @@ class Blocks:
         they are in the cache."""
         leaves, structure = jax.tree.flatten(rows)
         count, start, blocks, programs = leaves[0].shape[self._axis], 0, [], {}
-        before = 0
+        before, several = 0, self._blocks_in_a_call(leaves)
         while start < count:
-            width = self._width_for(count - start)
+            width = self._width_for(count - start) * several
             block = jax.tree.unflatten(
                 structure, [self._cut(leaf, start, width) for leaf in leaves]
             )
             if width not in programs:
                 programs[width] = self._program(shared, block).result()
-            blocks.append(programs[width](shared, block))
+            blocks.append(programs[width](shared, block, np.int32(min(count - start, width))))
             if reduce and start:
                 blocks[-2] = reduce(np.asarray(blocks[-2]), np.arange(before, start))
             before, start = start, start + width
@@ -64,7 +76,14 @@ class Blocks:
     def prepare(self, shared: Any, rows: Any) -> None:
         """Begin to compile for rows like these on another core, if there is only one width."""
         if len(self.widths) == 1:
-            self._program(shared, jax.tree.map(lambda a: self._cut(a, 0, self.widths[0]), rows))
+            width = self.widths[0] * self._blocks_in_a_call(jax.tree.leaves(rows))
+            self._program(shared, jax.tree.map(lambda a: self._cut(a, 0, width), rows))
+
+    def _blocks_in_a_call(self, leaves: list[np.ndarray]) -> int:
+        if not self._looped:
+            return 1
+        size = self.widths[0] * sum(leaf[:1].nbytes for leaf in leaves)
+        return power_of_two(_BYTES_IN_A_CALL / size, 1, _MOST_IN_A_CALL)
 
     def _program(self, shared: Any, block: Any) -> "Future[Callable]":
         shapes = tuple(map(_type_of, jax.tree.leaves((shared, block))))
@@ -74,8 +93,9 @@ class Blocks:
             if key not in self._programs or _has_failed(self._programs[key]):
                 make_room_for_code()
                 cpu.keep_freed_pages()
-                jitted = cpu.jit_for_lanes(self._function, self._short_sums)
-                lowered = jitted.lower(shared, abstract(block))
+                function = _over_blocks(self._function, self.widths[-1], self._axis)
+                jitted = cpu.jit_for_lanes(function, self._short_sums)
+                lowered = jitted.lower(shared, abstract(block), np.int32(0))
                 self._programs[key] = in_background(
                     lambda: cpu.safe_in_threads(lowered.compile(), lowered)
                 )
@@ -95,6 +115,32 @@ class Blocks:
     def _joined(self, parts: Sequence[jax.Array], count: int) -> np.ndarray:
         whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, self._axis)
         return whole[:count] if self._axis == 0 else whole[..., :count]
+
+
+def _over_blocks(function: Callable, width: int, axis: int) -> Callable:
+    """`function` for rows of several blocks, which leaves out those past `count` rows."""
+
+    def evaluate(shared: Any, rows: Any, count: jax.Array) -> Any:
+        room = jax.tree.leaves(rows)[0].shape[axis]
+        if room <= width:
+            return function(shared, rows)
+
+        @jax.jit
+        def block(start: jax.Array) -> Any:
+            own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width), rows)
+            return function(shared, own)
+
+        def entered(index: jax.Array, results: Any) -> Any:
+            start = index * width
+            enter = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return jax.tree.map(enter, results, block(start))
+
+        types = block.eval_shape(count)
+        blank = jax.tree.map(lambda t: jnp.zeros((room, *t.shape[1:]), t.dtype), types)
+        return lax.fori_loop(np.int32(0), (count + (width - 1)) // width, entered, blank)
+
+    evaluate.__name__ = getattr(function, "__name__", "evaluate")
+    return evaluate
 
 
 def _has_failed(program: Future) -> bool:

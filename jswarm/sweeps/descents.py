@@ -36,7 +36,7 @@ _USUAL_LANES = 8  # of one problem
 _POINTS_AT_ONCE = 2**21  # of designs
 _STEPS = 4  # before ended lanes are looked for
 # Problems are judged and begun once this share of the slots is waiting for that.
-_RENEWED = 1 / 4
+_RENEWED = 1 / 2
 
 
 def problem_rows(problems: Problems, index: np.ndarray) -> ProblemData:
@@ -98,7 +98,8 @@ class DescentSweep:
     def _threads(self, problems: int) -> int:
         """As many as compiled code can keep busy while one does the steps' own arithmetic."""
         entries = self.settings.spec.size**2
-        own = _STEP_OPERATIONS + _ENTRY_OPERATIONS * entries + _POOL_OPERATIONS / problems
+        # A second thread has a pool of its own.
+        own = _STEP_OPERATIONS + _ENTRY_OPERATIONS * entries + 2 * _POOL_OPERATIONS / problems
         busy = 1 + self.functions.step_operations(self.settings.fits) / own
         if cost_of(self.functions.evaluator).uneven:
             return cpu.cores()

@@ -11,7 +11,7 @@ from jax import lax
 
 from jswarm.tracing.flat import ELEMENTWISE, Flat, Value
 
-_LONG_ENOUGH = 64
+_LONG_ENOUGH = 32  # LLVM's loops take four vectors of eight at a time
 # A shorter function is one loop and a sum, which gain nothing.
 _FEWEST_STEPS = 48
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"}

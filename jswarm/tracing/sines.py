@@ -10,9 +10,10 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.polynomial import Chebyshev, Polynomial
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
-_TERMS = 9  # of each Taylor series; the next is below 1e-17 within pi / 4
+_DEGREE = 14  # of the series, whose error is then about 1e-17 within pi / 4
 
 
 def _parts_of_half_pi() -> list[float]:
@@ -25,9 +26,14 @@ _PARTS = _parts_of_half_pi()
 
 
 def _series(square: Array, first: int) -> Array:
+    """Taylor's, less its first term. Economizing it saves a term or two (Lanczos, 1956)."""
+    terms = (_DEGREE - first) // 2
+    taylor = Polynomial([(-1) ** k / math.factorial(2 * k + first) for k in range(1, terms + 4)])
+    exact = taylor.convert([0, (math.pi / 4) ** 2], Chebyshev)
+    dropped = (exact - exact.truncate(terms)).convert(kind=Polynomial)
     total = jnp.zeros_like(square)
-    for term in reversed(range(1, _TERMS)):
-        total = square * (total + (-1) ** term / math.factorial(2 * term + first))
+    for coefficient in (taylor - dropped).coef[terms - 1 :: -1].tolist():
+        total = square * (total + coefficient)
     return total
 
 
@@ -41,8 +47,7 @@ def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
     rest = jnp.clip(rest, -0.8, 0.8)
     square = rest * rest
     sine, cosine = rest + rest * _series(square, 1), 1 + _series(square, 0)
-    quadrant = quarters - 4 * jnp.floor(quarters * 0.25)
-    odd = (quadrant == 1) | (quadrant == 3)
-    sine, cosine = jnp.where(odd, cosine, sine), jnp.where(odd, sine, cosine)
-    leftward = (quadrant == 1) | (quadrant == 2)
-    return jnp.where(quadrant >= 2, -sine, sine), jnp.where(leftward, -cosine, cosine)
+    halves = jnp.floor(quarters * 0.5)
+    odd, opposite = 2 * halves != quarters, 2 * jnp.floor(halves * 0.5) != halves
+    sine, cosine = jnp.where(odd, cosine, sine), jnp.where(odd, -sine, cosine)
+    return jnp.where(opposite, -sine, sine), jnp.where(opposite, -cosine, cosine)
