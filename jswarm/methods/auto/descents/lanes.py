@@ -68,7 +68,7 @@ def begun(settings: Settings, order: Order, start: Start, ceiling: Batch) -> Lan
     if settings.thrifty:
         allowance -= solved * (posed.components > 0) * placing_cost(settings, order)
     runs = start.found & (allowance >= settings.step_cost)
-    ending = xp.where(runs, LaneEnding.RUNNING, LaneEnding.CUT).astype(np.int32)
+    ending = xp.where(runs, LaneEnding.RUNNING, LaneEnding.CUT)
     descended = tally.empty(x, settings.spec.n_constraints)
     outcome = Outcome(None, descended, ending, 0 * ending, no, start.doubts, no, no, no)  # type: ignore[arg-type]
     may_arrive = (order.role == Role.MOVE) if settings.fits else (order.role != Role.GIVEN)
@@ -180,7 +180,7 @@ def _ending(
         if may_hold(arrived):
             following = (abs(lane.box.wrapped(verdict.trial) - lane.known) / lane.reach).max(axis=0)
             arrived &= (following <= 0.3 * distance) & (fun - lane.goal.rival <= gain)
-    ending = xp.where(hopeless, np.int32(LaneEnding.ABANDONED), np.int32(LaneEnding.CUT) * cut)
+    ending = xp.where(hopeless, LaneEnding.ABANDONED, LaneEnding.CUT * cut)
     return xp.where(done, LaneEnding.CONVERGED, xp.where(arrived, LaneEnding.ARRIVED, ending))
 
 

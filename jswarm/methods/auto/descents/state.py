@@ -34,12 +34,14 @@ class Role(enum.IntEnum):
     MOVE = 4  # near the leader, or with one of its components put elsewhere
 
 
-class LaneEnding(enum.IntEnum):
-    RUNNING = 0
-    CONVERGED = 1
-    ARRIVED = 2  # at the minimum that it was told of
-    ABANDONED = 3  # for having no prospect
-    CUT = 4  # at its allowance, or with no start
+class LaneEnding:
+    """Not an enum, whose members NumPy takes several times as long to compare with."""
+
+    RUNNING = np.int32(0)
+    CONVERGED = np.int32(1)
+    ARRIVED = np.int32(2)  # at the minimum that it was told of
+    ABANDONED = np.int32(3)  # for having no prospect
+    CUT = np.int32(4)  # at its allowance, or with no start
 
 
 @dataclasses.dataclass(frozen=True)
