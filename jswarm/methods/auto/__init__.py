@@ -2,7 +2,9 @@
 
 A rule's comment gives its evidence as a figure with the rule and without. "BBOB" is the score of
 benchmarks/ablation.py at 5,000 evaluations a variable, whose standard error is up to 0.015.
-A "gain" in that score is a main effect in runs that switched several rules at random.
+A "gain" is the difference over the same seeds, with its standard error. It is in that score, in
+that of rounds.py ("Rounds"), or in the share of runs solved on nine problems of cec2006.py with
+no descents ("CEC").
 "Careless" is the geometric mean of the evaluations to solve the tuning half of careless.py.
 """
 

@@ -32,8 +32,8 @@ _PATIENCE = 18
 # A search seldom gains more than this many times the spread of its values. BBOB: a gain over 15
 # times of 0.005 ± 0.003, pooled from three experiments in 5 and 10 variables.
 _PROSPECT = 5
-_WIDEST = 0.5  # deviation, as a share of the window
-_SLACK = 1.0  # for equalities, in typical violations for each window's width of deviation
+# The largest deviation, as a share of the window. Steps on an endless slope would overflow.
+_WIDEST = 0.5
 
 
 class CMAState(NamedTuple):
@@ -109,7 +109,7 @@ class CMAES:
             drawn=zero,
             filled=zero,
             generation=zero,
-            offspring=blank.relaxed(step_size),
+            offspring=blank.relaxed(0),
             places=jnp.zeros(self.capacity, jnp.int32),
             quantiles=jnp.array([-jnp.inf, jnp.inf], dtype),
             feasible=jnp.asarray(False),
@@ -127,7 +127,7 @@ class CMAES:
     ) -> CMAState:
         """Place a batch's first `count` among their generation, and move on if that is complete."""
         start = strategy.filled * self.batch
-        batch = scores.relaxed(_SLACK * strategy.deviation)
+        batch = scores.relaxed(0)
         # The rest have the worst scores, and these indices put them after any failed point too.
         batch = batch._replace(x=batch.x + jnp.where(batch.x < count, start, start + self.capacity))
 
@@ -160,6 +160,7 @@ class CMAES:
         """Whether it has converged or stalled, or has no prospect of reaching the value `rival`."""
         best, median = strategy.quantiles
         eps = jnp.finfo(best.dtype).eps
+        # BBOB, d = 5: a gain of 0.005 ± 0.004.
         level = (median - best <= 2 * eps * jnp.abs(best)) & (strategy.stale > 2)
         hopeless = strategy.feasible & (_PROSPECT * (median - best) < best - rival)
         patience = _PATIENCE + _PATIENCE * self.spec.size // jnp.maximum(strategy.size, self.batch)

@@ -27,7 +27,7 @@ class Scores(NamedTuple):
     inequalities: Array | None  # +inf for a failed point
     equalities: Array | None
 
-    def relaxed(self, slack: Array) -> Ranked:
+    def relaxed(self, slack: Array | float) -> Ranked:
         """Ranks under which equalities may be missed by `slack` (Takahama and Sakai, 2006).
 
         Their `x` is an index, which breaks ties.
@@ -44,7 +44,10 @@ def unscored(count: int, like: Array, constrained: bool) -> Scores:
 
 
 def typical_violations(values: Evaluation) -> Array:
-    """Each constraint's mean violation among the points that break it, or 1 if none does."""
+    """Each constraint's mean violation among the points that break it, or 1 if none does.
+
+    These make a search the same in any units of the constraints.
+    """
     broken = values.mask[None] & (values.violations > 0) & (values.violations < jnp.inf)
     count = jnp.maximum(broken.sum(axis=1, keepdims=True), 1).astype(values.fun.dtype)
     mean = jnp.where(broken, values.violations / count, 0).sum(axis=1)

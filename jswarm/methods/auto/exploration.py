@@ -34,8 +34,8 @@ _WIDE_STEP, _WIDE_SIZE = 0.2, 4
 _NEAR_STEP, _NEAR_SIZE = 0.09, 3
 # A near step is smaller by up to this factor. Beside 3, it gains 0.2 on BBOB's function 23.
 _NEAR_RANGE = 10
-_REFINING_SIZE = 2
-_GROWTH = 1.25  # of the generation, with each restart
+_REFINING_SIZE = 2  # BBOB, d = 5: a gain over 3 of 0.012 ± 0.008
+_GROWTH = 1.25  # of the generation, with each restart. BBOB, d = 10: a gain of 0.007 ± 0.003
 
 
 class Part(NamedTuple):

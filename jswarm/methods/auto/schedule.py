@@ -18,10 +18,12 @@ from jswarm.methods.auto import scan
 from jswarm.methods.auto.codes import SearchKind, is_any
 from jswarm.methods.auto.draws import SAMPLE_SIZE
 
-_FIRST_ROUND = 5000  # for each variable
+# For each variable. BBOB with no budget, d = 5: a gain over 2,500 of 0.021 ± 0.011.
+_FIRST_ROUND = 5000
 # Where searches share batches, a round and its descents take at least so many of them.
+# Rounds, 64 workers: the second gains 0.009 ± 0.004.
 _BATCHES_IN_ROUND, _BATCHES_OF_DESCENTS = 400, 60
-# A sample takes at most this share of a small budget.
+# A sample takes at most this share of a small budget. BBOB at 20 d: a gain of 0.021 ± 0.002.
 _SAMPLES_IN_BUDGET = 6
 _LARGEST_CAP = 1_000_000
 # In evaluations, and as a share of a round. BBOB: a gain over a half of 0.003 ± 0.002.
@@ -65,6 +67,7 @@ def allowances_for(spec: ProblemSpec) -> Allowances:
         return Allowances(scan=0, refine=0, evolve=0)
     if spec.n_constraints:
         # Adaptation stalls at the edge of the feasible set, where SQP and evolution do not.
+        # CEC: a gain of 0.35.
         return Allowances(sample=0.2, scan=0.05, refine=0.03, evolve=0.65)
     return Allowances()
 
