@@ -158,6 +158,19 @@ def test_a_variable_without_effect_is_a_reason_to_look_further(name):
         assert result.nfev > 4 * usual
 
 
+def test_a_rate_whose_range_is_nearly_all_plateau_is_found_on_the_host():
+    times = np.linspace(0, 5, 30)
+
+    def misfit(x):
+        return ((x[0] * np.exp(-x[1] * times) + x[2] - 3 * np.exp(-0.7 * times) - 0.5) ** 2).sum()
+
+    # The target only saves time: a run that agrees on the plateau still ends there.
+    options = {"method": Auto(agreement=3), "target": 1e-8, "host": True}
+    for seed in range(12):
+        result = jswarm.minimize(misfit, [(0, 10), (0, 1e7), (0, 10)], seed=seed, **options)
+        assert result.x == pytest.approx([3, 0.7, 0.5], abs=1e-3)
+
+
 @pytest.mark.slow
 def test_a_sweep_s_rows_are_the_results_of_minimize():
     names, box = ["parabola", "tilted wells", "steps"], BOX.tolist()

@@ -14,9 +14,7 @@ from jswarm.runtime import arrays
 
 # The outcome of a population counts for as much as this many descents from samples.
 POPULATION_VOTES = 4
-# With so many other minima the landscape is rugged, and descents alone cannot settle it.
-_RUGGED = 5
-_MOST_DOUBT = 4  # in votes
+_MOST_DOUBT = 4  # in votes. Rugged: a gain of 0.019 ± 0.007
 _ENOUGH_DESCENTS = 8
 _CLEARLY = 1e-2  # as a share of the depth below a sample
 
@@ -27,14 +25,13 @@ class Consensus(NamedTuple):
     population_votes: Array
     rivals: Array  # the other minima that are listed
     disputed: Array  # whether an independent search has ended elsewhere, or a probe found a dip
-    surveyed: Array  # whether a population has run its course
     rays: Array  # probed so far, from the leader
     flat: Array  # whether a ray found the leader's value far from it
     reference: Array  # the best value in a uniform sample
 
     @property
     def votes(self) -> Array:
-        return self.population_votes + jnp.where(self.flat, 0, self.descent_votes)
+        return self.population_votes + self.descent_votes
 
     def level(self, point: Ranked) -> Array:
         """Within which other values are the same as this point's."""
@@ -46,7 +43,7 @@ class Consensus(NamedTuple):
 
 def no_consensus(nowhere: Ranked) -> Consensus:
     zero, no = jnp.int32(0), jnp.asarray(False)
-    return Consensus(nowhere, zero, zero, zero, no, no, zero, no, nowhere.fun)
+    return Consensus(nowhere, zero, zero, zero, no, zero, no, nowhere.fun)
 
 
 def agreement(consensus: Consensus) -> Array:
@@ -57,8 +54,7 @@ def agreement(consensus: Consensus) -> Array:
     """
     votes, doubt = consensus.votes, jnp.minimum(consensus.rivals, _MOST_DOUBT)
     votes = jnp.where(consensus.disputed, votes - doubt, 2 * votes)
-    awaits_population = (consensus.flat | (consensus.rivals >= _RUGGED)) & ~consensus.surveyed
-    return jnp.where(awaits_population, 0, jnp.maximum(votes, 0) // POPULATION_VOTES)
+    return jnp.maximum(votes, 0) // POPULATION_VOTES
 
 
 def is_feasible(point: Ranked) -> Array:
@@ -106,7 +102,6 @@ def vote(
         descent_votes=kept * consensus.descent_votes + (~kept | same | (level & known)) * descent,
         population_votes=kept * consensus.population_votes + (~kept | same | level) * population,
         disputed=consensus.disputed | (~same & independent & (consensus.votes > 0)),
-        surveyed=consensus.surveyed | (population > 0),
         rays=kept * consensus.rays,
         flat=kept & consensus.flat,
     ), ~kept

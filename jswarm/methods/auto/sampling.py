@@ -28,11 +28,11 @@ from jswarm.methods.auto.state import LaneSamples, State, Waiting, either
 def first_samples(nowhere: Ranked) -> LaneSamples:
     """Those of a run that has just begun, for as many lanes as there are points `nowhere`."""
     number = jnp.arange(len(nowhere.fun), dtype=jnp.int32)
-    return LaneSamples(nowhere, jnp.ones_like(number), number, _origins(number, False, False))
+    return LaneSamples(nowhere, jnp.ones_like(number), number, _origins(number, False))
 
 
-def _origins(number: Array, too_wide: Array | bool, flat: Array | bool) -> Array:
-    small, zoomed = design.turn_of(number, too_wide, flat)
+def _origins(number: Array, too_wide: Array | bool) -> Array:
+    small, zoomed = design.turn_of(number, too_wide, False)
     plain = jnp.where(zoomed, Origin.ZOOMED.code, Origin.UNIFORM.code)
     return jnp.where(small, Origin.SMALL.code, plain)
 
@@ -74,8 +74,7 @@ class Sampling:
         """Choose the kind of each lane's sample."""
         samples, consensus = state.samples, state.consensus
         too_wide = consensus.is_too_wide(LaneBox.of(self.spec, problem))
-        origin = _origins(samples.number, too_wide, consensus.flat)
-        return state._replace(samples=samples._replace(origin=origin))
+        return state._replace(samples=samples._replace(origin=_origins(samples.number, too_wide)))
 
     def _ask_sample(self, problem: ProblemData, key: Array, run: RunState[State]) -> Request:
         spec, state, count = self.spec, run.state, self.batching.lanes.count
@@ -134,10 +133,15 @@ class Sampling:
         return min(min(room, self.size) // RAY, probe.ray_count(self.spec.size))
 
     def _ask_probe(self, problem: ProblemData, key: Array, state: State) -> Request:
+        """Rays from the leader. If they find it flat, as many again lead towards zero."""
         box, x = _for_lanes((LaneBox.of(self.spec, problem), state.consensus.leader.x))
         numbers = state.consensus.rays + np.arange(self._rays, dtype=np.int32)[:, None]
         shift = random.uniform(key, Stream.JITTER, (self._rays, 1, 1), x.dtype)
-        points = widened(probe.rays(box, x, numbers, shift)[..., 0], self.size)
+        again = numbers - probe.ray_count(self.spec.size)
+        points = jnp.where(
+            again[0, 0] < 0, probe.rays(box, x, numbers, shift), probe.rays_to_zero(x, again, shift)
+        )
+        points = widened(points[..., 0], self.size)
         moved = (admit(self.spec, problem, points) != x).any(axis=0)
         return Request(points, moved & (np.arange(self.size) < self._rays * RAY))
 
@@ -151,8 +155,9 @@ class Sampling:
             shown = probe.findings(box, x, least, level, found, RAY)
         x, fun, flat = (part[..., 0] for part in shown)
         dip = Waiting(leader._replace(x=x, fun=fun), jnp.int32(Origin.GIVEN))
+        count = probe.ray_count(self.spec.size)
         consensus = consensus._replace(
-            rays=consensus.rays + self._rays,
+            rays=jnp.minimum(consensus.rays + self._rays, count * (consensus.rays // count + 1)),
             flat=consensus.flat | flat,
             disputed=consensus.disputed | (fun < jnp.inf),
         )

@@ -13,6 +13,7 @@ from jswarm.runtime.batches import Batch, pick, space_of
 
 # Shares of a variable's size: the nearest point, and how far a level one must be to show a flat.
 _NEAREST, _FAR = 3e-3, 0.1
+_DECADES = 10  # along a ray towards zero
 
 
 def ray_count(d: int) -> int:
@@ -21,14 +22,30 @@ def ray_count(d: int) -> int:
 
 def rays(box: LaneBox, x: Batch, ray: Batch, shift: Batch) -> Batch:
     """The points of the rays with these (n, lanes) numbers, given (n, 1, lanes) uniform draws."""
-    xp, d, total = space_of(x), len(x), ray_count(len(x))
-    moves = (np.arange(d)[:, None, None] == ray // 2 * (2 * d // total)) & (ray < total)
+    xp, d, moves = space_of(x), len(x), _moves(len(x), ray)
     lower, upper = box.region(x, 32)
     room = xp.where(ray % 2 == 1, (upper - x)[:, None], (lower - x)[:, None])
     ratio = xp.fmin(_NEAREST * box.size(x)[:, None] / abs(room), 0.1)
     powers = (np.arange(RAY, 0, -1, dtype=x.dtype)[:, None] - shift) / RAY
     offsets = (room * moves).sum(axis=0)[:, None] * (ratio * moves).sum(axis=0)[:, None] ** powers
     return x[:, None] + (moves[:, :, None] * offsets).reshape(d, RAY * len(ray), -1)
+
+
+def rays_to_zero(x: Batch, ray: Batch, shift: Batch) -> Batch:
+    """The same for rays on which a variable shrinks by decades.
+
+    A variable often has no effect because it is far too large, as the rate of a decay that is over
+    before the first sample. The other rays take long strides where it would matter.
+    """
+    factors = 10 ** (-_DECADES * (np.arange(RAY, dtype=x.dtype)[:, None] + shift) / RAY)
+    factors = space_of(x).where(_moves(len(x), ray)[:, :, None], factors, 1)
+    return x[:, None] * factors.reshape(len(x), RAY * len(ray), -1)
+
+
+def _moves(d: int, ray: Batch) -> Batch:
+    """Whether each variable moves along each ray."""
+    total = ray_count(d)
+    return (np.arange(d)[:, None, None] == ray // 2 * (2 * d // total)) & (ray < total)
 
 
 def findings(
