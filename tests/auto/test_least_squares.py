@@ -56,12 +56,13 @@ def test_residuals_with_a_pattern_call_for_more_descents():
     assert offset.info["searches"] >= 8 > plain.info["searches"]
 
 
-def test_careless_bounds_do_not_end_on_a_plateau():
+@pytest.mark.parametrize("bounds", [[(0, 1e3), (0, 1e5), (0, 1e3)], [(0, 10), (0, 1e9), (0, 10)]])
+def test_careless_bounds_do_not_end_on_a_plateau(bounds):
     def decay(x):
         return x[0] * np.exp(-x[1] * T) + x[2] - (3 * np.exp(-0.7 * T) + 0.5)
 
     for seed in range(3):
-        found = on_host(decay, [(0, 1e3), (0, 1e5), (0, 1e3)], seed=seed)
+        found = on_host(decay, bounds, seed=seed)
         assert_allclose(found.x, [3, 0.7, 0.5], rtol=1e-6)
 
 

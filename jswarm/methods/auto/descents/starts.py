@@ -24,6 +24,9 @@ _JITTER = 1e-3  # of a start from the design, as a share of its size, so that se
 # After the first generation, one fresh start in so many is sampled anew, so that no fixed design
 # decides a run alone.
 _SAMPLED_TURN = 4
+# Where a fit's leader is flat, one in so many is that point with a variable shrunk. Without these,
+# a third or more of the fits of a decay ended wrong if its rate was a billionth of its range.
+_SHRINKING_TURN = 8
 
 
 class Guide(Protocol):
@@ -109,6 +112,7 @@ def start_of(
     draws = random.uniform_for_each(order.key, 0, (len(centre),), centre.dtype)
     jitter = _JITTER * (order.role == Role.FRESH) * (draws - 0.5) * box.size(centre)
     x, samples = box.confined(centre + jitter.astype(centre.dtype)), ~order.from_point
+    samples |= _shrinks(order) & settings.fits
     worth, doubts = xp.ones(len(owner), bool), xp.zeros(len(owner), bool)
     if guide is not None:
         guided = (order.posed.components > 0) & xp.isin(order.role, (Role.FRESH, Role.MOVE))
@@ -145,7 +149,9 @@ def _best_of_sample(
         *(order, listed),
     )
     points = batches.replace_where(lines, points, lambda o: _line(o, count), order)
-    if not settings.fits:
+    if settings.fits:
+        points = batches.replace_where(_shrinks(order), points, lambda o: _shrunk(o, count), order)
+    else:
         points = batches.replace_where(probes, points, lambda o: _rays(o, count), order)
     points = box.confined(points)
     # A third of a small share is for the sample. What cannot pay for a step goes to it too.
@@ -234,6 +240,18 @@ def _rays(order: Order, count: int) -> Batch:
     shift = random.uniform_for_each(order.key, 1, (rays, 1), order.centre.dtype)
     numbers = order.number * rays + np.arange(rays)[:, None]
     return probe.rays(order.posed.box, order.centre, numbers, shift)
+
+
+def _shrinks(order: Order) -> Batch:
+    return order.leader.flat & (order.role == Role.FRESH) & (order.number % _SHRINKING_TURN == 2)
+
+
+def _shrunk(order: Order, count: int) -> Batch:
+    """Rays from the leader towards zero, one for each variable in turn."""
+    x, rays = order.leader.x, count // RAY
+    shift = random.uniform_for_each(order.key, 1, (rays, 1), x.dtype)
+    numbers = order.number // _SHRINKING_TURN * rays + np.arange(rays)[:, None]
+    return probe.rays_to_zero(x, 2 * numbers % probe.ray_count(len(x)), shift)
 
 
 def _findings(order: Order, each: tally.Tally, length: int) -> tuple[Batch, Batch, Batch]:
