@@ -289,6 +289,16 @@ def test_stepsize_is_the_unit_of_basinhoppings_search(centre, stepsize):
     assert beside("basinhopping", wells, x0=[centre] * 2, stepsize=stepsize).fun < -1
 
 
+@pytest.mark.slow
+def test_basinhopping_leaves_its_first_minimum_in_a_short_run():
+    def rastrigin(x):
+        return np.sum((x - 1.7) ** 2 + 20 * np.sin(np.pi * (x - 1.7)) ** 2)
+
+    starts = np.random.default_rng(0).uniform(-5, 5, (20, 6))
+    runs = [ours.basinhopping(rastrigin, x0, niter=30, rng=n) for n, x0 in enumerate(starts)]
+    assert sum(found.fun < 1e-4 for found in runs) >= 10
+
+
 def test_basinhopping_keeps_to_what_accept_test_allows():
     def right_half(**step):
         return bool(step["x_new"][0] > 2.9)

@@ -21,6 +21,8 @@ from jswarm.runtime.tracers import precision
 
 # An iteration is worth at least so many gradients, as the first descent may be a short one.
 _GRADIENTS_PER_HOP = 20
+# Where the search starts, in steps. Auto would take a minimum at zero for a sign of a tiny scale.
+_START = 1.0
 _NO_VERDICT = "accept_test returned None; return True, False or 'force accept'"
 
 
@@ -72,7 +74,7 @@ def basinhopping(
     origin = walk.best.x
 
     def place(steps: np.ndarray) -> np.ndarray:
-        return np.clip(origin + stepsize * steps, *bounds)
+        return np.clip(origin + stepsize * (steps - _START), *bounds)
 
     best_value, best_since = np.inf, 0
 
@@ -89,7 +91,7 @@ def basinhopping(
     cost = _GRADIENTS_PER_HOP * (2 if problem.jac else len(start) + 1)
     hops = Iterations(niter, max(cost, walk.counts["nfev"]), report=report if watched else None)
     # As in SciPy, the callback sees the first minimum but cannot yet stop the run.
-    stops(report, OptimizeResult(x=np.zeros_like(origin), fun=walk.best.fun), 0)
+    stops(report, OptimizeResult(x=np.full_like(origin, _START), fun=walk.best.fun), 0)
     if niter:
         hops.finish(walk.search(hops, seed, place, stepsize))
         walk.descend()
@@ -136,7 +138,7 @@ class _Hops:
         def value(steps: np.ndarray) -> float:
             x = place(steps)
             fun = np.asarray(problem.fun(x.copy()), float).item()
-            return fun if not steps.any() or self._accepts(x, fun) else np.inf
+            return fun if (steps == _START).all() or self._accepts(x, fun) else np.inf
 
         def slope(jac: Callable | None) -> Callable | None:
             return jac and (lambda steps: unit * checked_array("jac", jac(place(steps))))
@@ -148,11 +150,11 @@ class _Hops:
             )
 
         problem, origin = self._problem, self.best.x
-        lower, upper = (problem.lower - origin) / unit, (problem.upper - origin) / unit
+        lower, upper = ((side - origin) / unit + _START for side in (problem.lower, problem.upper))
         constraints = list(map(stepped, problem.constraints))
         result = ScipyProblem(value, slope(problem.jac), lower, upper, constraints, {}).search(
             hops.budget,
-            x0=np.zeros_like(origin),
+            x0=np.full_like(origin, _START),
             seed=seed,
             callback=hops.callback,
             catch=Exception,  # It goes further than SciPy's hops, where the functions may fail.
